@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from sicrnn.edge.delivery.journal import tally_of
-from sicrnn.edge.events.cautions import PLAIN_WORDS, is_validated, why_no_severity
+from sicrnn.edge.events.cautions import PLAIN_WORDS, disagree, is_validated, why_no_severity
 from sicrnn.edge.events.summary import Tally
 from sicrnn.edge.pipeline import Pipeline
 from sicrnn.edge.records import Event, Hour, Result, Window
@@ -49,6 +49,7 @@ def test_a_severity_that_the_evidence_carries_is_given(ahi, odi, word, severity,
         (2, 9, None, "oximeter found far more"),
         (12, 25, None, "oximeter found far more"),
         (1, 1, "faint_signal", "too faint"),
+        (14, 14, "faint_signal", "too faint"),
         (40, 40, "processed_sound", "automatic gain"),
     ],
 )
@@ -56,6 +57,46 @@ def test_a_severity_in_doubt_is_withheld_and_the_cause_is_named(ahi, odi, word, 
     night = night_of(ahi, odi, word)
     assert night.severity is None and cause in why_no_severity(night)
     assert night.ahi == (None if word == "processed_sound" else ahi)
+
+
+@pytest.mark.parametrize(
+    ("ahi", "odi", "minutes", "apart"),
+    [
+        (1, 6, 240, True),
+        (1, 5.9, 240, False),
+        (20, 30, 240, True),
+        (20, 29.9, 240, False),
+        (20, 10, 240, True),
+        (19.9, 10, 240, False),
+        (0, 10, 30, True),
+        (0, 10, 29, False),
+    ],
+)
+def test_how_far_apart_two_indices_must_be_to_disagree(ahi, odi, minutes, apart):
+    assert disagree(ahi, odi, 60 * minutes) == apart
+
+
+@pytest.mark.parametrize(
+    ("word", "percent", "fields"),
+    [
+        ("processed_sound", 15, {"cautions": ("processed_sound",)}),
+        ("faint_signal", 20, {"cautions": ("faint_signal",)}),
+        ("sound_only", 30, {"spo2": None}),
+    ],
+)
+def test_the_share_of_the_time_that_earns_a_caution(word, percent, fields):
+    plain = [Window(6 * n, False, 0.0, "ok", 96.0, desaturations=()) for n in range(100)]
+    for count, wanted in ((percent, ()), (percent + 1, (word,))):
+        marked = [replace(window, **fields) for window in plain[:count]]
+        assert tally_of(marked + plain[count:]).night().cautions == wanted
+
+
+def test_two_desaturations_in_ten_minutes_of_oximetry_contradict_nothing():
+    windows = [Window(6 * n, False, 0.0, "ok") for n in range(600)]
+    windows[:100] = [replace(window, spo2=96.0, desaturations=()) for window in windows[:100]]
+    windows[0] = replace(windows[0], desaturations=(3.0, 3.0))
+    night = tally_of(windows).night()
+    assert (night.ahi, night.odi, night.cautions) == (0, 12, ("sound_only",))
 
 
 def test_a_running_night_and_its_hours_withhold_what_the_night_would():

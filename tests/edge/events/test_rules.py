@@ -8,9 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sicrnn.edge.events.baseline import Baseline
+from sicrnn.edge.events.confirmation import Confirmation
+from sicrnn.edge.events.oximetry import Desaturation, Oximetry
 from sicrnn.edge.events.stage import EventStage
 from sicrnn.edge.features.analyzer import MEASURES, Windows
 from sicrnn.edge.features.frontend import LIGHT
+from sicrnn.edge.features.quality import QUALITIES
 from sicrnn.edge.records import Event, Window
 
 
@@ -55,24 +58,74 @@ def events(batch, readings=()):
         ((100, 1, 25), 12, []),
         ((100, 2, 25), 99, []),
         ((100, 3, 11), 12, []),
-        ((100, 4, 11), 12, [(100, "hypopnea", "deep_fall")]),
-        ((100, 6, 9), 12, []),
-        ((100, 6, 9), 5, [(100, "apnea", "deep_fall")]),
-        ((100, 6, 7), 5, []),
-        ((100, 6, 29), 12, [(100, "apnea", "silence")]),
+        ((100, 4, 10), 12, [(100, "hypopnea", "deep_fall")]),
+        ((100, 6, 9.5), 12, []),
+        ((100, 6, 8), 5, [(100, "apnea", "deep_fall")]),
+        ((100, 6, 7.5), 5, []),
+        ((100, 6, 28), 12, [(100, "apnea", "deep_fall")]),
+        ((100, 6, 28.5), 12, [(100, "apnea", "silence")]),
+        ((100, 43, 25), 99, [(100, "hypopnea", "deep_fall")]),
+        ((100, 44, 25), 99, []),
+        ((100, 60, 29), 12, [(100, "apnea", "silence")]),
     ],
 )
 def test_by_sound_alone_a_lone_dip_must_be_deep(dip, flag_db, wanted):
     assert events(windows(300, [dip], flag_db)) == wanted
 
 
-def test_a_flagged_pause_in_faint_breathing_counts_because_it_reaches_the_noise():
-    batch = windows(300, [(100, 6, 5)], flag_db=4)
-    batch.measures["floor_db"] = -5.5
-    assert events(batch, spo2(300)) == [(100, "apnea", "silence")]
+@pytest.mark.parametrize(("fall_db", "wanted"), [(3, [(100, "apnea", "silence")]), (2.5, [])])
+def test_a_flagged_pause_in_faint_breathing_counts_because_it_reaches_the_noise(fall_db, wanted):
+    batch = windows(300, [(100, 6, fall_db)], flag_db=2)
+    batch.measures["floor_db"] = -3.5
+    assert events(batch, spo2(300)) == wanted
 
 
-@pytest.mark.parametrize(("apart_s", "fall_db", "count"), [(60, 8, 3), (60, 6, 0), (150, 8, 0)])
+def test_flags_that_are_not_in_a_row_make_no_apnea():
+    batch = windows(300, [(100, 6, 9)])
+    batch.features[[51, 53]] = 1
+    assert events(batch) == []
+
+
+def test_a_fall_is_measured_from_the_quieter_side():
+    assert events(windows(300, [(92, 4, -6), (100, 6, 7)], flag_db=5)) == []
+
+
+def test_ordinary_breathing_between_two_bouts_of_snoring_is_no_event():
+    assert events(windows(300, [(100, 4, -12), (120, 4, -12)])) == []
+
+
+def test_breathing_need_not_come_back_to_the_level_of_a_cough():
+    found = events(windows(300, [(98, 1, -30), (100, 6, 15)]))
+    assert found == [(100, "apnea", "deep_fall")]
+
+
+@pytest.mark.parametrize(("loud_windows", "count"), [(3, 1), (4, 2)])
+def test_a_snort_does_not_split_an_apnea_but_a_breath_or_two_do(loud_windows, count):
+    assert len(events(windows(300, [(100, 20, 25), (116, loud_windows, 0)]))) == count
+
+
+@pytest.mark.parametrize(
+    ("floor_db", "floor_fall_db", "count"), [(-30, 12, 0), (-30, 8, 1), (-15, 12, 1)]
+)
+def test_a_fall_that_the_sensors_own_noise_shares_is_a_change_of_gain(
+    floor_db, floor_fall_db, count
+):
+    batch = windows(300, [(100, 6, 12)])
+    batch.measures["floor_db"] = floor_db
+    batch.measures["floor_db"][50:56] -= floor_fall_db
+    assert len(events(batch)) == count
+
+
+@pytest.mark.parametrize(
+    ("fault", "length", "count"), [("dropout", 6, 1), ("dropout", 7, 0), ("clipping", 9, 1)]
+)
+def test_neither_a_brief_fault_nor_clipped_gasps_hide_the_event_before(fault, length, count):
+    batch = windows(300, [(100, 6, 25)])
+    batch.measures["quality"][56:][:length] = QUALITIES.index(fault)
+    assert len(events(batch)) == count
+
+
+@pytest.mark.parametrize(("apart_s", "fall_db", "count"), [(104, 7, 3), (60, 6.5, 0), (106, 8, 0)])
 def test_moderate_falls_count_from_the_fourth_of_a_run(apart_s, fall_db, count):
     batch = windows(1200, [(100 + n * apart_s, 5, fall_db) for n in range(6)])
     assert [reason for *_, reason in events(batch)] == ["repeated_fall"] * count
@@ -85,6 +138,36 @@ def test_moderate_falls_count_from_the_fourth_of_a_run(apart_s, fall_db, count):
 def test_a_shallow_fall_counts_only_with_a_desaturation_that_follows_it(nadir_s, counts):
     found = events(windows(300, [(100, 5, 3)]), spo2(300, nadir_s))
     assert found == ([(100, "hypopnea", "desaturation")] if counts else [])
+
+
+@pytest.mark.parametrize(("length", "fall_db", "count"), [(3, 1.5, 1), (3, 1.4, 0), (2, 5, 0)])
+def test_the_least_dip_that_a_desaturation_confirms(length, fall_db, count):
+    assert len(events(windows(300, [(100, length, fall_db)]), spo2(300, 130))) == count
+
+
+def confirmed(candidates, nadirs_s=(), read_until_s=300):
+    oximetry = Oximetry()
+    for second in range(read_until_s):
+        oximetry.add(second, 96)
+    confirmation = Confirmation(oximetry)
+    confirmation.add([Event(s, 10, reason="deep_fall", fall_db=db) for s, db in candidates])
+    for nadir_s in nadirs_s:
+        confirmation.add_desaturation(Desaturation(nadir_s, 4))
+    return [event.start_s for event in confirmation.release(300, 300)]
+
+
+@pytest.mark.parametrize(("after_s", "wanted"), [(-1, []), (0, [100]), (45, [100]), (46, [])])
+def test_the_lowest_spo2_must_come_within_45_s_of_the_end(after_s, wanted):
+    assert confirmed([(100, 11)], [110 + after_s]) == wanted
+
+
+@pytest.mark.parametrize(("readings", "wanted"), [(29, [100]), (30, [])])
+def test_an_oximeter_needs_30_readings_to_speak_against_an_event(readings, wanted):
+    assert confirmed([(100, 11)], read_until_s=110 + readings) == wanted
+
+
+def test_a_second_desaturation_confirms_a_second_dip():
+    assert confirmed([(100, 12), (120, 11)], [132, 152]) == [100, 120]
 
 
 def test_a_gasp_does_not_hide_a_shallow_fall_a_minute_later():
@@ -102,7 +185,7 @@ def test_one_desaturation_confirms_only_the_deepest_of_its_dips():
 
 
 def test_against_a_steady_oximeter_only_a_very_deep_fall_counts():
-    assert events(windows(400, [(100, 5, 13), (250, 5, 15)]), spo2(400)) == [
+    assert events(windows(400, [(100, 5, 13), (250, 5, 14)]), spo2(400)) == [
         (250, "apnea", "deep_fall")
     ]
 

@@ -28,3 +28,12 @@ def test_too_little_signal_gives_no_number():
     assert night_of(14394, 200).severity is None
     assert night_of(594, 0).ahi is None
     assert night_of(600, 1).ahi == 6
+
+
+def test_the_limits_of_the_oxygen_figures():
+    tally = Tally()
+    for n in range(100):
+        spo2, falls = {0: (89.9, (3.9,)), 1: (90.0, (4.0,))}.get(n, (96.0, ()))
+        tally.add(Window(6 * n, False, 0.0, "ok", spo2, desaturations=falls))
+    night = tally.night()
+    assert (night.odi, night.odi4, night.spo2_under_90_s) == (12, 6, 6)
