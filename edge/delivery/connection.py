@@ -6,6 +6,7 @@ only take notes, and run inside `poll`: none can fail, or come before `publish` 
 
 from __future__ import annotations
 
+import select
 import time
 from collections import deque
 from dataclasses import replace
@@ -15,6 +16,7 @@ from typing import Any
 from sicrnn.edge.delivery.broker import Broker
 from sicrnn.edge.delivery.limits import BrokerLimits
 from sicrnn.edge.delivery.messages import Status, encode_control, topic
+from sicrnn.edge.delivery.wakeup import Wakeup
 
 KEEPALIVE_S = 30
 MAX_IN_FLIGHT = 20
@@ -153,15 +155,27 @@ class BrokerConnection:
         self._unacknowledged[sent.mid] = time.monotonic()
         return sent.mid
 
-    def poll(self, timeout_s: float) -> None:
-        """Read and write what the socket allows, waiting at most `timeout_s` for it."""
+    def poll(self, timeout_s: float, wakeup: Wakeup) -> None:
+        """Wait at most `timeout_s` for the socket or `wakeup`, and read and write what can be."""
         self._send_probe()
-        if self._client.loop(timeout_s) or self._client.socket() is None:
+        self._wait(timeout_s, wakeup)
+        if self._client.loop(0) or self._client.socket() is None:
             raise ConnectionError(self._goodbye)
         if self._passed_over and time.monotonic() >= self._passed_over[0]:
             if any(mid in self._unacknowledged for mid in self._passed_over[1]):
                 raise DroppedError("it dropped messages")
             self._passed_over = None
+
+    def _wait(self, timeout_s: float, wakeup: Wakeup) -> None:
+        sock: Any = self._client.socket()
+        # `select` cannot see bytes that TLS has already decrypted.
+        if sock is None or (hasattr(sock, "pending") and sock.pending()):
+            return
+        # paho pings only inside `loop`, and a broker hangs up once a ping is half a period late.
+        timeout_s = min(timeout_s, (self._client.keepalive or KEEPALIVE_S) / 8)
+        writing = [sock] if self._client.want_write() else []
+        if wakeup in select.select([sock, wakeup], writing, [], timeout_s)[0]:
+            wakeup.clear()
 
     def _send_probe(self) -> None:
         """Subscribe again. The answer shows that the broker has read all that went before.

@@ -50,6 +50,7 @@ class Outbox:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.changed = threading.Event()  # set whenever there is more to send
+        self.on_change: Callable[[], None] = lambda: None  # called after `append` has set it
         self.lost = 0  # messages that were dropped undelivered
         self._limits = keep_nights, int(max_disk_mb * 1e6)
         self._clock = clock
@@ -97,6 +98,7 @@ class Outbox:
             if not self._flush() and messages:
                 self._hold(session, messages)
         self.changed.set()
+        self.on_change()
 
     def accept(self, keys: Collection[Key]) -> None:
         """Note that the broker has taken these messages."""

@@ -11,6 +11,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import replace
 
 from sicrnn.edge.delivery.broker import Broker
@@ -29,10 +30,12 @@ from sicrnn.edge.delivery.messages import (
 )
 from sicrnn.edge.delivery.outbox import Outbox
 from sicrnn.edge.delivery.pace import MAX_RATE_HZ, Pace
+from sicrnn.edge.delivery.wakeup import Wakeup
 from sicrnn.edge.events.sensor_gate import MAX_PAUSE_S
 
 log = logging.getLogger(__name__)
 
+# Only while messages are on their way, or wait for their turn at a limited rate.
 POLL_S = 0.05
 RETRY_S = (0.25, 5.0)
 MAX_REST_S = 15.0
@@ -92,7 +95,7 @@ class Publisher:
         announcements: Sequence[tuple[str, bytes]] = (),
     ) -> None:
         broker.client()  # unusable certificates are the user's to fix, so say it now
-        self.status = status
+        self._status = status
         self.problem: str | None = None  # why messages are not getting through
         self.delivered = 0
         self.alive_s = self._accepted_s = time.monotonic()
@@ -103,20 +106,33 @@ class Publisher:
         ] = {}  # and whether it is a resend
         self._resends: deque[StoredMessage] = deque()
         self._refused: dict[str, tuple[float, float]] = {}  # topic: until when, and for how long
-        self._reported: tuple[object, float] = (None, 0.0)
+        self._reported: tuple[object, float] = (None, -math.inf)
         self._unlisted: list[tuple[str, int]] | None = None  # the rest of a list that was asked for
         self._pace = Pace(max_rate_hz)
         self._heard_s = self._announce_s = 0.0
         self._connected = False
         self._stop = threading.Event()
+        self._wakeup = Wakeup()
         self._thread = threading.Thread(target=self._run, name="publisher", daemon=True)
 
+    @property
+    def status(self) -> Status:
+        return self._status
+
+    @status.setter
+    def status(self, status: Status) -> None:
+        before, self._status = self._status, status
+        if status != before and _as_news(status) != _as_news(before):
+            self._wakeup.set()
+
     def __enter__(self) -> Publisher:
+        self._outbox.on_change = self._wakeup.set
         self._thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
+        self._wakeup.set()
         # A thread that is stuck in a name look-up has no connection to close.
         self._thread.join(GOODBYE_S + 1 if self._connected else 0.2)
 
@@ -141,6 +157,10 @@ class Publisher:
         self.drain(LAST_CALL_S / 2, limit_s=LAST_CALL_S)
 
     def _run(self) -> None:
+        with closing(self._wakeup):
+            self._stay_connected()
+
+    def _stay_connected(self) -> None:
         delay_s = RETRY_S[0]
         while not self._stop.is_set():
             self.alive_s = began_s = time.monotonic()
@@ -156,7 +176,7 @@ class Publisher:
             self._stop.wait(delay_s * random.uniform(0.5, 1))
 
     def _serve(self, link: BrokerConnection) -> None:
-        self._in_flight, self._refused, self._reported = {}, {}, (None, 0.0)
+        self._in_flight, self._refused, self._reported = {}, {}, (None, -math.inf)
         self._connected, self.problem = True, None
         caveat = "" if link.mqtt5 else " with MQTT 3.1.1, which cannot show a refusal"
         log.info("connected to %s%s", self._broker, caveat)
@@ -169,7 +189,7 @@ class Publisher:
                 self._heartbeat(link)
                 self._list_sessions(link)
                 self._send(link)
-                self._listen(link)
+                self._listen(link, self._idle_s(link))
             self._say_goodbye(link)
         except OSError as error:
             if any(message for message, _ in self._in_flight.values()):
@@ -245,11 +265,20 @@ class Publisher:
         for message, is_resend in batch:
             self._publish(link, message.topic, message.payload, (message, is_resend))
 
-    def _listen(self, link: BrokerConnection) -> None:
-        self.alive_s = time.monotonic()
+    def _idle_s(self, link: BrokerConnection) -> float:
+        """How long there is nothing to do, unless the broker, the outbox or the status has news."""
+        asked = link.requests or self._resends or self._unlisted is not None
+        if self._in_flight or asked or self._outbox.changed.is_set():
+            return POLL_S
+        retries_s = (until_s for until_s, _ in self._refused.values())
+        due_s = min(self._heartbeat_due_s(link), self._announce_s, *retries_s)
+        return max(POLL_S, due_s - time.monotonic())
+
+    def _listen(self, link: BrokerConnection, timeout_s: float) -> None:
         try:
-            link.poll(POLL_S)
+            link.poll(timeout_s, self._wakeup)
         finally:
+            self.alive_s = time.monotonic()
             acks, link.acks = link.acks, []
             for mid, refusal in acks:
                 message, is_resend = self._in_flight.pop(mid, (None, False))
@@ -279,18 +308,22 @@ class Publisher:
             self._refused[message.topic] = now_s + rest_s, rest_s
         self._complain(f"it refused {', '.join(sorted(self._refused))} ({refusal})")
 
-    def _heartbeat(self, link: BrokerConnection) -> None:
-        """Publish the status when it is due, and soon after it changes."""
-        news = _as_news(self.status), self._outbox.faults, bool(self._refused)
+    def _news(self, status: Status) -> object:
+        return _as_news(status), self._outbox.faults, bool(self._refused)
+
+    def _heartbeat_due_s(self, link: BrokerConnection) -> float:
+        """The status is published at each heartbeat, and soon after it changes."""
         last_news, last_s = self._reported
-        wait_s = self._heartbeat_s if news == last_news else MIN_STATUS_GAP_S
+        wait_s = self._heartbeat_s if self._news(self.status) == last_news else MIN_STATUS_GAP_S
         if not link.limits.retain:
             wait_s = min(wait_s, UNRETAINED_HEARTBEAT_S)
-        now_s = time.monotonic()
-        due = last_news is None or now_s - last_s >= wait_s
-        if due and len(self._in_flight) < link.max_in_flight:
-            self._reported = news, now_s
-            self._publish_status(link, self.status)
+        return last_s + wait_s
+
+    def _heartbeat(self, link: BrokerConnection) -> None:
+        now_s, status = time.monotonic(), self.status
+        if now_s >= self._heartbeat_due_s(link) and len(self._in_flight) < link.max_in_flight:
+            self._reported = self._news(status), now_s
+            self._publish_status(link, status)
 
     def _publish_status(self, link: BrokerConnection, status: Status) -> None:
         payload = encode_control(self._completed(status))
@@ -314,7 +347,7 @@ class Publisher:
                 gone = replace(self.status, online=False, state="stopped", pause_s=None)
                 self._publish_status(link, gone)
             while self._in_flight and time.monotonic() < end_s:
-                self._listen(link)
+                self._listen(link, POLL_S)
         link.close(politely=not self._in_flight)
 
     def _complain(self, cause: str) -> None:

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -43,6 +44,39 @@ def test_every_message_arrives_once_and_in_order_and_the_status_says_so(tmp_path
         with Collector(broker) as late:
             (status,) = late.wait(lambda: late.payloads("hello") and late.payloads("status"))
     assert (status["state"], status["backlog"], status["last_seq"]) == ("stopped", 0, 299)
+
+
+@pytest.mark.parametrize("transport", [{}, {"tls": True, "websocket": True}])
+def test_it_sleeps_until_a_result_a_status_a_request_or_the_end(
+    tmp_path, outbox, monkeypatch, transport
+):
+    """No timer runs out within this test, so only a signal can bring each message."""
+    poll, waits_s = link_module.BrokerConnection.poll, [0]
+
+    def noted_poll(link, timeout_s, wakeup):
+        waits_s.append(timeout_s)
+        poll(link, timeout_s, wakeup)
+        waits_s.append(0)
+
+    def fall_asleep():
+        wait_until(lambda: waits_s[-1] > 10 * DEADLINE_S, "the publisher to sleep")
+
+    monkeypatch.setattr(link_module, "KEEPALIVE_S", 60_000)
+    monkeypatch.setattr(link_module.BrokerConnection, "poll", noted_poll)
+    with Mosquitto(tmp_path, **transport) as broker, Collector(broker) as seen:
+        options = {"heartbeat_s": 3600}
+        with publisher_for(outbox, broker, options, ca_file=broker.ca_file) as publisher:
+            fall_asleep()
+            store_night(outbox, "a", 3)
+            seen.wait(lambda: len(seen.payloads()) == 3)
+            fall_asleep()
+            publisher.status = replace(publisher.status, pause_s=12)
+            seen.wait(lambda: any(status["pause_s"] == 12 for status in seen.payloads("status")))
+            fall_asleep()
+            seen.publish("sicrnn/v1/bed/resend", encode_control(ResendRequest("a", 0, 1)))
+            seen.wait(lambda: len(seen.payloads()) == 5)
+            fall_asleep()
+        seen.wait(lambda: seen.payloads("status")[-1]["state"] == "stopped")
 
 
 def test_a_backlog_outlives_the_broker_and_the_process(tmp_path):
