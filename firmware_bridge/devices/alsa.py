@@ -17,7 +17,10 @@ import termios
 from contextlib import suppress
 from dataclasses import dataclass
 
-BUFFER_US, PERIOD_US = 1_000_000, 50_000
+BUFFER_US = 1_000_000
+# Each period wakes `arecord` and its reader. This is arecord's usual one: a longer one could fill
+# the whole buffer of a small card, and arecord refuses that.
+PERIOD_US = 125_000
 # The most that Linux allows any user: 2.7 s more of 48 kHz stereo.
 PIPE_BYTES = 1 << 20
 SAMPLE_BYTES = 4
@@ -57,6 +60,12 @@ def run_tool(*command: str, stdout: int = subprocess.PIPE) -> subprocess.Complet
 
 def _in_english() -> dict[str, str]:
     return os.environ | {"LC_ALL": "C"}
+
+
+def widen_pipe(descriptor: int) -> None:
+    """Let a pipe hold `PIPE_BYTES`, where the system allows it."""
+    with suppress(OSError, AttributeError):  # only Linux has the command
+        fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
 
 
 def card_inputs() -> list[CardInput]:
@@ -100,8 +109,7 @@ class Recorder:
 
     def __init__(self, pcm: str, channels: int) -> None:
         self._sound, sound_in = os.pipe()
-        with suppress(OSError):
-            fcntl.fcntl(sound_in, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+        widen_pipe(sound_in)
         self._messages, messages_in = os.pipe()
         os.set_blocking(self._messages, False)
         # Raw, because a WAV stream ends after 2 GB. ALSA's resampler is poor, and ours is not.

@@ -169,6 +169,7 @@ def _exit_with_parent() -> None:
 def main(wanted: str, least_channels: str, gain: str, card: str) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     buffer = Buffer(Clock())
+    alsa.widen_pipe(1)  # so that a chunk goes through in one piece, and wakes the monitor once
     with os.fdopen(os.dup(1), "wb") as pipe:
         os.dup2(2, 1)  # what audio libraries print must not pass for sound
         try:

@@ -80,7 +80,7 @@ class SerialOximeter(Oximeter):
         while not self._stop.is_set():
             try:
                 with serial.Serial(
-                    self._name, protocol.baud, parity=protocol.parity, timeout=0.25, write_timeout=1
+                    self._name, protocol.baud, parity=protocol.parity, timeout=0, write_timeout=1
                 ) as port:
                     self._listen(port)
             except Exception as error:  # pyserial lets termios.error and others through
@@ -92,7 +92,8 @@ class SerialOximeter(Oximeter):
         port.write(self._protocol.start)
         heard_s = asked_s = self._clock.uptime_s()
         values: list[Measured] = []
-        while not self._stop.is_set():
+        # Up to 100 packets come each second. The kernel keeps them, so that none need wake us.
+        while not self._stop.wait(READING_S):
             values += decoder.push(port.read(4096))
             now_s = self._clock.uptime_s()
             if values and now_s - heard_s >= READING_S:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -36,7 +36,14 @@ class BluetoothOximeter(Oximeter):
 
     def __init__(self, address: str, clock: Clock) -> None:
         self._silent_links = 0
+        self._wake: Callable[[], object] = lambda: None
         super().__init__(address, clock)
+
+    def close(self) -> None:
+        self._stop.set()
+        with suppress(RuntimeError):  # its event loop has ended already
+            self._wake()
+        super().close()
 
     def _run(self) -> None:
         if find_spec("bleak") is None:
@@ -45,10 +52,12 @@ class BluetoothOximeter(Oximeter):
         asyncio.run(self._until_stopped())
 
     async def _until_stopped(self) -> None:
+        loop = asyncio.get_running_loop()
+        stopped = loop.create_future()
+        self._wake = lambda: loop.call_soon_threadsafe(stopped.cancel)
         while not self._stop.is_set():
             attempt = asyncio.create_task(self._attempt())
-            while not attempt.done() and not self._stop.is_set():
-                await asyncio.wait([attempt], timeout=0.2)
+            await asyncio.wait([attempt, stopped], return_when=asyncio.FIRST_COMPLETED)
             attempt.cancel()
             await asyncio.wait([attempt])
 

@@ -33,11 +33,12 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-TURN_S = 0.25
+# Longer than a chunk, so that while there is sound, only sound wakes the loop.
+TURN_S = 0.5
 # Well over the longest pause in breathing whose windows are held back and then scored.
 NOTHING_SCORED_S = 240
 # Longer than any name look-up and connection attempt.
-COURIER_STUCK_S = 600
+PUBLISHER_STUCK_S = 600
 
 
 @dataclass
@@ -70,7 +71,7 @@ class Monitor:
         self.control.serve(self.obey)
         self._show()
         # Feed the watchdog even without a microphone or broker: a restart brings neither back.
-        if time.monotonic() - self.publisher.alive_s < COURIER_STUCK_S:
+        if time.monotonic() - self.publisher.alive_s < PUBLISHER_STUCK_S:
             self.watchdog.feed(self.clock.uptime_s())
 
     def obey(self, command: str) -> str:

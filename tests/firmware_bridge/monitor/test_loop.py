@@ -20,7 +20,7 @@ from sicrnn.firmware_bridge.devices.health import HealthMeter
 from sicrnn.firmware_bridge.devices.microphone import Chunk
 from sicrnn.firmware_bridge.devices.watchdog import Watchdog
 from sicrnn.firmware_bridge.monitor.control import Control
-from sicrnn.firmware_bridge.monitor.loop import COURIER_STUCK_S, Monitor, monitor
+from sicrnn.firmware_bridge.monitor.loop import PUBLISHER_STUCK_S, Monitor, monitor
 from sicrnn.firmware_bridge.monitor.night import SessionResources
 from sicrnn.firmware_bridge.monitor.scheduler import NightScheduler
 from sicrnn.portal.ward import Bed
@@ -154,7 +154,7 @@ def test_the_watchdog_is_fed_only_while_the_loop_and_the_publisher_move(loop, sy
     loop.microphone.state = "missing"
     turn(loop, 6)
     assert feeds() == 3
-    loop.publisher.alive_s -= COURIER_STUCK_S
+    loop.publisher.alive_s -= PUBLISHER_STUCK_S
     turn(loop, 6)
     assert feeds() == 0
 
