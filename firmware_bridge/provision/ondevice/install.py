@@ -34,6 +34,8 @@ BROKER_UNIT, PORTAL_UNIT = "sicrnn-broker.service", "sicrnn-portal.service"
 # In the order in which they start.
 UNITS = (BROKER_UNIT, UNIT, PORTAL_UNIT)
 GROUPS = ("audio", "dialout", "gpio")
+# As a line of the settings. Python 3.10 cannot read TOML.
+BLUETOOTH_OXIMETER = rb"(?im)^\s*oximeter\s*=[\s\"']*[0-9a-f]{2}([:-]?[0-9a-f]{2}){5}"
 SETTLE_S = 10
 MAX_RETRY_S = 300
 # Wheels grow to about four times their size when they are unpacked and compiled.
@@ -229,7 +231,8 @@ class Installer:
         self.previous = self.current.resolve() if self.current.exists() else None
         if self.previous and numbers(self.previous.name) > numbers(self.manifest["version"]):
             raise UnsuitableBundle(
-                "a newer sicrnn is installed, whose stored nights this one may misread"
+                "a newer sicrnn is installed, and this one may misread its stored nights; "
+                "upgrade sicrnn on your computer, and make the bundle again"
             )
         self.settings = self.choose_settings(replace_settings)
         self.standalone = PORTAL_SETTINGS in self.settings
@@ -237,6 +240,11 @@ class Installer:
             raise UnsuitableBundle(
                 "this device has its own portal; make the bundle with --standalone, "
                 "or give up the portal with --replace-settings"
+            )
+        has_bluetooth = any(name.startswith("wheels/bleak-") for name in self.system["wheels"])
+        if re.search(BLUETOOTH_OXIMETER, self.settings["sicrnn.toml"]) and not has_bluetooth:
+            raise UnsuitableBundle(
+                "this device has a Bluetooth oximeter; make the bundle with --bluetooth"
             )
         self.units = UNITS if self.standalone else (UNIT,)
         self.debs = self.system["debs"] if self.standalone else []
@@ -246,9 +254,11 @@ class Installer:
         parts = (*self.system["wheels"], *self.debs, *self.units)
         code = [self.manifest["files"][name] for name in parts]
         digest = hashlib.sha256(repr((code, self.settings, sys.executable)).encode()).hexdigest()
-        self.release = (
-            self.home / "releases"
-        ).resolve() / f"{self.manifest['version']}-{digest[:8]}"
+        name = f"{self.manifest['version']}-{digest[:8]}"
+        # The running release keeps its name when its settings are edited.
+        if self.previous and self.previous.name == name and contents(self.etc) != self.settings:
+            name += "-reset"
+        self.release = (self.home / "releases").resolve() / name
 
     def choose_settings(self, replace: bool) -> dict[str, bytes]:
         ours, theirs = contents(self.bundle / "etc"), contents(self.etc)

@@ -15,5 +15,6 @@ done
     echo "Not installed: this system has $("${PYTHON:-python3}" -V 2>&1). The bundle is for:"
     sed -n 's/^ *"title": "\(.*\)",$/  \1/p; s/^ *"python": "\(.*\)",$/    Python \1/p' \
         "$here/bundle.json"
+    echo "Install that Python, or run flash again with the right --board and --os."
 } >&2
 exit 2

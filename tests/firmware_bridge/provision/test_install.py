@@ -188,6 +188,48 @@ def test_upgrades_keep_nights_and_settings_and_bad_ones_change_nothing(
     assert run_installer(bundle) == 2 and "a newer sicrnn" in capsys.readouterr().err
 
 
+@pytest.fixture
+def installed(bundle, system, run_installer, monkeypatch):
+    """The settings file of a device that runs `bundle`, without the slow steps."""
+    monkeypatch.setattr(install.Installer, "doctor", lambda *_, **__: "")
+    monkeypatch.setattr(install, "NOT_COMPILED", ".")
+    assert run_installer(bundle) == 0
+    return system.root / "etc/sicrnn/sicrnn.toml"
+
+
+def test_the_same_bundle_can_replace_edited_settings(bundle, installed, run_installer, system):
+    for _ in range(2):
+        installed.write_text(installed.read_text() + "threshold = 0.9\n")
+        system.fail("systemctl", "^restart sicrnn")
+        assert run_installer(bundle, "--replace-settings") == 1
+        assert "threshold" in installed.read_text()
+        assert run_installer(bundle, "--replace-settings") == 0
+        assert installed.read_bytes() == (bundle / "etc/sicrnn.toml").read_bytes()
+
+
+def test_an_upgrade_does_not_take_bluetooth_from_an_oximeter(
+    bundle, installed, run_installer, system, capsys
+):
+    plain = installed.read_text()
+    installed.write_text(plain + 'oximeter = "c4:12:9a:0b:7e:55"\n')
+    edit(bundle, "8.0.0")
+    assert run_installer(bundle) == 2 and "with --bluetooth" in capsys.readouterr().err
+    assert current(system) != "8.0.0"
+
+    installed.write_text(plain + '# oximeter = "c4:12:9a:0b:7e:55"\noximeter = "/dev/ttyUSB0"\n')
+    assert run_installer(bundle) == 0
+
+    installed.write_text(plain + "oximeter='C4129A0B7E55'\n")
+    assert run_installer(bundle) == 2
+    manifest, bleak = json.loads((bundle / "bundle.json").read_text()), "wheels/bleak-3.1.whl"
+    zipfile.ZipFile(bundle / bleak, "w").close()
+    manifest["systems"][0]["wheels"].append(bleak)
+    manifest["files"][bleak] = ""
+    (bundle / "bundle.json").write_text(json.dumps(manifest))
+    edit(bundle)
+    assert run_installer(bundle) == 0
+
+
 def test_a_first_boot_waits_for_the_network_and_a_person_does_not(system, run_installer, capsys):
     system.fail("apt-get", *["install"] * 23)
     with pytest.raises(install.Failure, match="apt-get went wrong"):
