@@ -15,6 +15,7 @@ from sicrnn.edge.delivery.messages import check_device_id
 from sicrnn.edge.errors import InputError
 from sicrnn.edge.settings import Settings
 from sicrnn.edge.textfile import Row, read_table, read_text
+from sicrnn.firmware_bridge.devices.oximeter_packets import bluetooth_address
 from sicrnn.firmware_bridge.provision import mosquitto, options
 from sicrnn.firmware_bridge.provision.device import DeviceSetup, describe, warnings
 from sicrnn.firmware_bridge.provision.options import Options
@@ -33,7 +34,7 @@ _OPTIONAL = {
     name: () for name in options.NAMES if name not in ("device_id", "username", *STANDALONE)
 }
 _NUMBERS = [f.name for f in fields(Settings) if f.metadata.get("within")]
-_ALIASES = {"wifi_ssid": ("ssid", "wifi"), "wifi_country": ("country",)}
+_ALIASES = {"wifi_ssid": ("ssid", "wifi", "wifi_name"), "wifi_country": ("country",)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,13 +68,18 @@ def read_beds(path: Path, shared: Options, out: Path) -> list[FleetBed]:
         beds.append(_bed(row, shared, out))
         device, broker, first = beds[-1].device, beds[-1].broker, beds[0]
         # Without regard to case, because each id names a folder.
-        names = (
+        names = [
             ("id", device.device_id.lower()),
             ("host", device.hostname or device.default_hostname),
-        )
+        ]
+        # Whichever bed reached a shared oximeter first would store another person's SpO2.
+        if address := bluetooth_address(str(beds[-1].options.get("oximeter", ""))):
+            names.append(("oximeter", address))
         for name in names:
             if (line := lines.setdefault(name, row.line)) != row.line:
-                raise row.error(f"{name[0]} {name[1]!r} is on line {line} too")
+                raise row.error(
+                    f"{name[0]} {name[1]!r} is on line {line} too; give each bed its own"
+                )
         if (broker.port, broker.tls) != (first.broker.port, first.broker.tls):
             raise row.error(f"a fleet has one broker, and the first bed's is {first.broker}")
     if not beds:
@@ -97,7 +103,7 @@ def _bed(row: Row, shared: Options, out: Path) -> FleetBed:
     try:
         name = check_device_id(row["device_id"])
         if name.lower() in _SERVICES:
-            raise InputError(f"{name!r} is the name of one of the broker's other users")
+            raise InputError(f"{name!r} names one of the broker's other users; choose another id")
         given = options.merge(shared, options.anchored(cells, row.table.path.parent))
         if "password" not in given and "password_file" not in given:
             given["password"] = _password(out, name)

@@ -159,6 +159,10 @@ def test_a_spreadsheets_numbers_are_read_and_beds_without_wifi_are_noted(tmp_pat
         ("name\nx\n", "no column called device_id"),
         ("device_id\na\nA\n", "line 3: id 'a' is on line 2 too"),
         ("device_id\na_b\na.b\n", "line 3: host 'a-b' is on line 2 too"),
+        (
+            "device_id,oximeter\na,C4:12:9A:0B:7E:55\nb,/dev/x\nc,/dev/x\nd,c4-12-9a-0b-7e-55\n",
+            "line 5: oximeter 'C4:12:9A:0B:7E:55' is on line 2 too",
+        ),
         ("device_id\nportal\n", "other users"),
         ("device_id\n../x\n", "line 2: device id"),
         ("device_id,board\na,pi4\nb,pi9\n", "line 3: pi9: not a board"),
