@@ -94,6 +94,8 @@ def _reshaped(preset: Preset, args: argparse.Namespace) -> Preset:
     blocks = max(0, flags.get("blocks", len(widths)))
     widths = (*widths, *[widths[-1]] * blocks)[:blocks]
     kernel = flags.get("kernel", shape.kernels[0])
+    if len(kernel) > 2:
+        raise InputError("all blocks share one --kernel; give its frequency and time, such as 3,3")
     hidden = flags.get("hidden", shape.hidden)
     new = Architecture.uniform(
         frontend.bands, widths, (kernel[0], kernel[-1]), hidden, shape.normalize
