@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import re
 import shlex
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from sicrnn.firmware_bridge.provision import cloudinit
 from sicrnn.firmware_bridge.provision.device import DeviceSetup, Wifi
 from sicrnn.firmware_bridge.provision.payload import PayloadBuilder, on_device
 from sicrnn.firmware_bridge.provision.volume import Changes, Volume
+
+log = logging.getLogger(__name__)
 
 _MARK = cloudinit.MARK
 _BEGIN, _END = "# sicrnn: begin", "# sicrnn: end"
@@ -91,6 +94,8 @@ def _systems(device: DeviceSetup, volume: Volume) -> Sequence[System]:
     name = "trixie" if mechanism(volume) == "cloud-init" else ""
     if not name and built and built[1] < _FIRST_TRIXIE:
         name = "bookworm"
+    if name and device.system and device.system.name != name:
+        log.warning("Note: the card seems to hold %s; if it does, leave out --os", name)
     return [s for s in device.board.systems if s.name == name] or device.board.systems
 
 

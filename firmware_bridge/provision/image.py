@@ -36,7 +36,7 @@ def image_copy(source: Path, out: Path | None) -> Iterator[FatImage]:
             "or write the image to a card first, and use --boot-dir"
         )
     if out and out.exists() and (not out.is_file() or out.samefile(source)):
-        raise InputError(f"{out}: --out must be an ordinary file, other than the image itself")
+        raise InputError(f"{out}: is the image itself, or not a file; give --out another name")
     folder = out.absolute().parent if out else Path(tempfile.gettempdir())
     try:
         with _open(source) as stream:

@@ -26,7 +26,7 @@ PROVISIONING = {
     "board": f"{', '.join(board_names())}, or your own TOML file",
     "standalone": "carry a broker and a portal too, so that a phone is all you need",
     "debian_mirror": "where --standalone gets Mosquitto (default: apt's mirror, or Debian's)",
-    "os": "carry wheels for this one of the board's systems only, such as bookworm",
+    "os": "prepare for one operating system only, such as bookworm or jetpack6",
     "audio": "the board's microphone profile: usb (default) or i2s",
     "gpio": "use a button and an LED on the board's usual pins",
     "bluetooth": "carry what Bluetooth oximeters need; an address in --oximeter implies it",
@@ -34,7 +34,7 @@ PROVISIONING = {
     "ssh_key": "a public key that may log in; without one, ssh stays off",
     "wifi_ssid": "the Wi-Fi network's name",
     "wifi_password": "its password",
-    "wifi_password_file": "a file that holds its password; else it is asked for",
+    "wifi_password_file": "a file that holds its password; without one, flash asks",
     "wifi_country": "the two-letter country in which the radio is used",
     "wifi_hidden": "the network does not announce its name",
     "wifi_open": "the network has no password",
@@ -48,20 +48,22 @@ _SWITCHES = ("standalone", "gpio", "bluetooth", "wifi_hidden", "wifi_open")
 def add_flags(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
     """Add a flag for each option, and `--config`."""
     skipped = (*SECRETS, *without)
-    parser.add_argument("--config", metavar="FILE", help="a TOML file of these options")
+    add = parser.add_argument_group("the device").add_argument
+    add("--config", metavar="FILE", help="a TOML file of these options")
     for name, about in PROVISIONING.items():
         if name in skipped:
             continue
         if name in _SWITCHES:
-            parser.add_argument(flag(name), action="store_true", default=None, help=about)
+            add(flag(name), action="store_true", default=None, help=about)
         else:
             metavar = "PATH" if _is_path(name, "") else name.split("_")[-1].upper()
-            parser.add_argument(flag(name), metavar=metavar, help=about)
+            add(flag(name), metavar=metavar, help=about)
     # The monitor's own flags, less its `--config`, whose help promises a default file.
     monitor = argparse.ArgumentParser(add_help=False)
     settings.add_flags(monitor, [name for name in MONITOR if name not in skipped])
+    group = parser.add_argument_group("the monitor's settings")
     for action in monitor._actions[1:]:
-        parser._add_action(action)
+        group._add_action(action)
 
 
 def gather(flags: Options, environ: Mapping[str, str] = os.environ) -> dict[str, Any]:

@@ -116,7 +116,8 @@ def _deb_files(device: DeviceSetup, system: System) -> dict[str, bytes]:
         debs = mosquitto_debs(device.board, system, device.standalone.debian_mirror)
     except InputError as error:
         log.warning(
-            "Note: Mosquitto cannot be carried (%s). On %s, set-up will need the internet.",
+            "Note: Mosquitto cannot be carried (%s). On %s, set-up will need the internet, "
+            "and an apt that offers Mosquitto 2.",
             error,
             system.title,
         )

@@ -46,7 +46,9 @@ class Standalone:
                 )
         device_id = check_device_id(str(options["device_id"]).strip())
         if device_id in (mosquitto.PORTAL, mosquitto.HOME_ASSISTANT):
-            raise InputError(f"{device_id!r} is the name of one of the broker's other users")
+            raise InputError(
+                f"{device_id!r} names one of the broker's other users; choose another id"
+            )
         mirror = str(options.get("debian_mirror", "")).strip()
         if mirror and not re.match("(https?|file)://", mirror):
             raise InputError("--debian-mirror must look like https://HOST/debian")

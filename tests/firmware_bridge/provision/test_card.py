@@ -66,6 +66,12 @@ def test_a_card_of_unknown_age_carries_wheels_for_both_systems(bookworm):
     assert pythons(bookworm) == ["3.13", "3.11"]
 
 
+def test_wheels_for_another_system_than_the_cards_are_noted(bookworm, caplog):
+    for name, noted in (("bookworm", False), ("trixie", True)):
+        assert flash("--boot-dir", bookworm, "--os", name) == 0
+        assert ("leave out --os" in caplog.text) == noted
+
+
 def test_cloud_init_accepts_the_card_and_reads_back_awkward_text(trixie, everything, tmp_path):
     assert flash("--boot-dir", trixie, *everything) == 0
     assert "Valid" in check("cloud-init", "schema", "--config-file", trixie / "user-data")
