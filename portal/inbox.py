@@ -95,11 +95,14 @@ class Inbox:
                 time.sleep(min(timeout_s, RETRY_S))
         deadline_s, waiting = time.monotonic() + timeout_s, True
         while self._client and not self._batch.full:
+            before = len(self._batch.receipts)
             if self._client.loop(max(0.0, min(1.0, deadline_s - time.monotonic()))):
                 self._failed("connection lost")
             if waiting and self._batch.receipts:
                 deadline_s, waiting = time.monotonic() + LINGER_S, False
-            if time.monotonic() >= deadline_s:
+            # Read on while more is waiting, or a slow machine would never see a full batch, and
+            # would ask the devices for what is still queued.
+            if time.monotonic() >= deadline_s and len(self._batch.receipts) == before:
                 break
         batch, self._batch = self._batch, Batch()
         return batch
