@@ -2,7 +2,8 @@
 
 python benchmarks/portal_load.py [--beds 1000] [--minutes 3] [--postgresql] [--erase-nights 30]
 
-Nothing answers resend requests, so a message that Mosquitto drops stays lost. Exits 1 if any is.
+Mosquitto's queue is as long as `sicrnn fleet` makes it, so a portal that falls behind shows as lag.
+Nothing answers resend requests, so a message that is dropped stays lost. Exits 1 if any is.
 """
 
 import argparse
@@ -20,6 +21,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from sicrnn.edge.delivery.messages import Envelope, utc_text
 from sicrnn.edge.records import WINDOW_S
+from sicrnn.firmware_bridge.provision.mosquitto import QUEUED_PER_BED
 from sicrnn.portal.contract import Message
 from sicrnn.portal.db import writes
 from sicrnn.portal.db.engine import open_database
@@ -86,10 +88,12 @@ def erase(portal):
 
 def follow(portal, dues_s, began_s, before):
     """How long the oldest unstored result has been due, twice a second until all are stored."""
-    lags_s = {}
+    lags_s, most, gained_s = {}, 0, 0
     while (stored := portal.get("health")["messages"]["stored"] - before) < len(dues_s):
         now_s = time.monotonic() - began_s
-        if now_s > dues_s[-1] + PATIENCE_S:
+        if stored > most:
+            most, gained_s = stored, now_s
+        if now_s > gained_s + PATIENCE_S:  # a slow portal has lost nothing while it still stores
             break
         lags_s[now_s] = max(0, now_s - dues_s[stored])
         time.sleep(0.5)
@@ -97,15 +101,21 @@ def follow(portal, dues_s, began_s, before):
 
 
 def spread(lags_s):
+    if not lags_s:
+        return "not sampled"
     return f"median {statistics.median(lags_s):.2f} s, worst {max(lags_s):.2f} s"
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--beds", type=int, default=1000)
-    parser.add_argument("--minutes", type=float, default=3)
-    parser.add_argument("--postgresql", action="store_true")
-    parser.add_argument("--erase-nights", type=int, default=0, help="of one more bed, meanwhile")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--beds", type=int, default=1000, help="how many publish (default 1000)")
+    parser.add_argument("--minutes", type=float, default=3, help="for how long (default 3)")
+    parser.add_argument("--postgresql", action="store_true", help="use PostgreSQL, not SQLite")
+    parser.add_argument(
+        "--erase-nights", type=int, default=0, help="meanwhile, erase a bed with this many nights"
+    )
     args = parser.parse_args()
     records = night_records(args.minutes / 60)
     entries = timetable(args.beds, records)
@@ -116,7 +126,8 @@ def main():
         if args.postgresql:
             database = stack.enter_context(Postgres(durable=True)).database()
         before = store_nights(database, args.erase_nights)
-        broker = stack.enter_context(Mosquitto(folder))
+        queue = f"max_queued_messages {QUEUED_PER_BED * args.beds}"
+        broker = stack.enter_context(Mosquitto(folder, config=queue))
         portal = stack.enter_context(Portal(broker.url, database))
         pool, stop = stack.enter_context(ThreadPoolExecutor(3)), threading.Event()
         stack.callback(stop.set)
@@ -135,8 +146,10 @@ def main():
         nights = [bed["session"] for bed in portal.everything("devices")]
         whole = sum(night["complete"] and night["received"] == len(records) for night in nights)
         print(f"stored {stored:,} of {len(dues_s):,} results; {whole} of {args.beds} nights whole")
+        if "messages are being dropped" in broker.log:
+            print("Mosquitto's queue for the portal was full, and it dropped messages")
         print(f"lag: {spread(lags_s.values())}")
-        print(f"ward page: median {statistics.median(ward.result()):.2f} s")
+        print(f"ward page: {spread(ward.result())}")
         print(f"portal: {cpu_s:.0f} s of CPU in {wall_s:.0f} s; load {os.getloadavg()[0]:.1f}")
     return whole != args.beds
 

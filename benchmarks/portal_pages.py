@@ -2,8 +2,8 @@
 
 python benchmarks/portal_pages.py [--beds 50] [--nights 30] [--postgresql]
 
-One bed is stored by the portal's own code, and copied to the others in SQL. It needs 5 GB of disk.
-Each night is nine hours long, with its breath level, SpO2 and pulse.
+One bed is stored by the portal's own code, and copied to the others in SQL. The defaults need
+5 GB of disk. Each night is nine hours long, with its breath level, SpO2 and pulse.
 """
 
 import argparse
@@ -96,10 +96,12 @@ def measure_report(page, path):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--beds", type=int, default=50)
-    parser.add_argument("--nights", type=int, default=30)
-    parser.add_argument("--postgresql", action="store_true")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--beds", type=int, default=50, help="how many to store (default 50)")
+    parser.add_argument("--nights", type=int, default=30, help="for each bed (default 30)")
+    parser.add_argument("--postgresql", action="store_true", help="use PostgreSQL, not SQLite")
     args, rng = parser.parse_args(), random.Random(0)
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())

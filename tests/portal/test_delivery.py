@@ -1,6 +1,7 @@
 """The portal as a process, between a real Mosquitto and a real database."""
 
 import json
+import signal
 import socket
 
 from support.mosquitto import Mosquitto, wait_until
@@ -30,6 +31,28 @@ def test_after_a_whole_night_down_every_window_is_stored_exactly_once(broker, da
         assert (night["complete"], night["ahi"], night["severity"]) == (True, 20, "moderate")
         assert portal.get("health")["messages"]["stored"] == len(records)
         assert TOKEN not in portal.log
+
+
+def test_what_is_dropped_while_the_portal_stalls_is_fetched(tmp_path):
+    """The first bed fills the queue, so the second's night and heartbeats are all dropped."""
+    first, second = night_records(0.9), night_records(0.1)
+    with (
+        Mosquitto(tmp_path, config="max_queued_messages 10") as broker,
+        Portal(broker.url, tmp_path / "db") as portal,
+        device(broker.url, tmp_path, "bed-1") as send_first,
+        device(broker.url, tmp_path, "bed-2") as send_second,
+    ):
+        portal.process.send_signal(signal.SIGSTOP)
+        send_first(first)
+        send_second(second)
+        assert "messages are being dropped" in broker.log
+        portal.process.send_signal(signal.SIGCONT)
+        portal.wait_stored(len(first) + len(second))
+        nights = [bed["session"] for bed in portal.get("devices")]
+        assert [(night["received"], night["complete"]) for night in nights] == [
+            (len(first), True),
+            (len(second), True),
+        ]
 
 
 def test_nights_that_passed_wholly_unseen_are_fetched(broker, tmp_path):
