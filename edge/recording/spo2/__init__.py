@@ -116,10 +116,13 @@ def _check_repeats(path: Path, times_s: Array, percents: Array) -> None:
         )
 
 
-def _each_second(starts: Array, values: Array, hold_s: int, end_s: float) -> Array:
+def _each_second(starts: Array, values: Array, step_s: int, end_s: float) -> Array:
+    """A reading holds until the next, or before a hole for `step_s`."""
     if not len(starts):
         return values
-    seconds = np.arange(max(0, math.ceil(min(starts[-1] + hold_s, end_s))))
+    apart_s = np.diff(starts, append=np.inf)
+    holds_s = np.where(apart_s <= MAX_HOLD_S, apart_s, step_s)
+    seconds = np.arange(max(0, math.ceil(min(starts[-1] + step_s, end_s))))
     latest = np.searchsorted(starts, seconds, "right") - 1
-    fresh = (latest >= 0) & (seconds - starts[latest] < hold_s)
+    fresh = (latest >= 0) & (seconds - starts[latest] < holds_s[latest])
     return np.where(fresh[:, None], values[latest], np.nan)

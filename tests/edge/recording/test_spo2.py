@@ -71,6 +71,12 @@ def test_a_reading_every_four_seconds_is_held_but_not_across_a_hole(read):
     assert spo2 == dict.fromkeys(range(4), 97) | dict.fromkeys(range(12, 16), 91)
 
 
+def test_uneven_readings_hold_until_the_next(read):
+    """Or a log of changes would lose its calm stretches, and the ODI would read far too high."""
+    spo2, _ = read("time,spo2\n0,97\n12,95\n13,93\n14,94\n15,96\n28,97")
+    assert list(spo2.values()) == [97] * 12 + [95, 93, 94, 96]
+
+
 def test_an_oximeters_own_edf(read, tmp_path):
     channels = [Channel("SpO2 status", 1), oximeter(VALUES)]
     path = write_edf(tmp_path / "o.edf", channels, 20, start=START + timedelta(seconds=15))
