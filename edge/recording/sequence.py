@@ -13,6 +13,8 @@ from sicrnn.edge.recording.part import Part, Warn, duration_text
 
 # EDF start times are whole seconds.
 CLOCK_TOLERANCE_S = 1.5
+# Shorter breaks than that are let add up to this, which still keeps an event near its desaturation.
+MAX_DRIFT_S = 10
 # A longer break between files is the day between two nights.
 MAX_BREAK_S = 8 * 3600
 JOINED_ACROSS = "the sound after it comes too early"
@@ -112,11 +114,15 @@ def _by_clock(parts: Sequence[Part], warn: Warn) -> list[tuple[float, Part]]:
     backwards = any(_break_s(*pair) < -CLOCK_TOLERANCE_S for pair in pairwise(parts))
     if backwards and not numbered_in_order:
         parts = sorted(parts, key=lambda part: str(part.clock))
-    arranged = [(0.0, parts[0])]
+    arranged, drift_s = [(0.0, parts[0])], 0.0
     for before, after in pairwise(parts):
         break_s = _break_s(before, after)
         if abs(break_s + 3600) <= CLOCK_TOLERANCE_S and numbered_in_order:
             warn(f"{after.path}: starts an hour early; taken as the end of summer time")
+            break_s = 0.0
+        elif abs(break_s - 3600) <= CLOCK_TOLERANCE_S and _skip_an_hour(before, after):
+            warn(f"{after.path}: starts an hour late; taken as the start of summer time")
+            break_s = 0.0
         elif break_s < -CLOCK_TOLERANCE_S:
             raise InputError(
                 f"{after.path}: starts {duration_text(-break_s)} before {before.path.name} ends, "
@@ -132,8 +138,21 @@ def _by_clock(parts: Sequence[Part], warn: Warn) -> list[tuple[float, Part]]:
                 f"{after.path}: starts {duration_text(break_s)} after {before.path.name} ends; "
                 "that time is left unscored"
             )
-        arranged.append((break_s if break_s > CLOCK_TOLERANCE_S else 0.0, after))
+        elif drift_s + break_s > MAX_DRIFT_S:
+            warn(f"{parts[0].path}: a little time is lost between its parts, and is left unscored")
+            break_s, drift_s = drift_s + break_s, 0.0
+        else:
+            break_s, drift_s = 0.0, drift_s + break_s
+        arranged.append((break_s, after))
     return arranged
+
+
+def _skip_an_hour(before: Part, after: Part) -> bool:
+    """Whether this computer's clocks go forward between two starts."""
+    if not (before.clock and after.clock and before.dated):
+        return False
+    passed_s = after.clock.timestamp() - before.clock.timestamp()
+    return round((after.clock - before.clock).total_seconds() - passed_s) == 3600
 
 
 def _break_s(before: Part, after: Part) -> float:

@@ -1,6 +1,7 @@
 """Sound that comes in parts, was joined, or was never finished."""
 
 import struct
+import time
 
 import numpy as np
 import pytest
@@ -49,6 +50,25 @@ def test_time_between_timed_parts_is_a_gap(write):
     _, samples, _ = read_all(write("20260315_000100.WAV"), write("20260314_235900.WAV"))
     assert np.isnan(samples[len(SOUND) : -len(SOUND)]).all()
     assert (len(samples), np.isnan(samples).sum()) == (132 * RATE_HZ, 108 * RATE_HZ)
+
+
+def test_a_second_lost_after_every_part_does_not_add_up(write):
+    paths = [write(f"20260314_23{n:02}{n:02}.wav", np.zeros(60 * RATE_HZ)) for n in range(24)]
+    recording = open_recording(paths)
+    assert [break_s for break_s, _ in recording.parts if break_s] == [11, 11]
+    assert len(recording.warnings) == 1
+
+
+@pytest.mark.parametrize(("day", "duration_s"), [(28, 3624), (29, 24)])
+def test_parts_cross_the_start_of_summer_time(write, monkeypatch, day, duration_s):
+    paths = [write(f"202603{day}_{clock}.wav") for clock in ("015948", "030000")]
+    try:
+        monkeypatch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+        time.tzset()
+        assert open_recording(paths).duration_s == duration_s
+    finally:
+        monkeypatch.undo()
+        time.tzset()
 
 
 def test_timed_parts_that_do_not_state_their_length(write, tmp_path):
