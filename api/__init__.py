@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from sicrnn.edge.pipeline import Pipeline
     from sicrnn.edge.records import Event, Hour, Night, Result, Window
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Event",
     "Hour",

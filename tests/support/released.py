@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from sicrnn.edge.textfile import read_toml
+
 FIRST_RELEASE = "96180f9"
 PROJECT = Path(__file__).resolve().parents[2]
 PACKAGES = ("board_configs", "cli", "edge", "export", "firmware_bridge", "portal", "train")
@@ -28,7 +30,18 @@ def first_release(tmp_path_factory):
     (folder / "sicrnn").mkdir()
     for path in [*(folder / "source/api").iterdir(), *(folder / "source" / p for p in PACKAGES)]:
         (folder / "sicrnn" / path.name).symlink_to(path)
+    _add_metadata(folder)
     return folder
+
+
+def _add_metadata(folder):
+    """What pip would have installed beside it. Its `flash` reads its dependencies there."""
+    project = read_toml(folder / "source/pyproject.toml")["project"]
+    lines = ["Metadata-Version: 2.1", f"Name: {project['name']}", f"Version: {project['version']}"]
+    lines += [f"Requires-Dist: {text}" for text in project["dependencies"]]
+    info = folder / f"sicrnn_edge-{project['version']}.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("\n".join(lines) + "\n")
 
 
 def run_released(folder, program, *arguments):

@@ -1,4 +1,5 @@
 import io
+import json
 import os
 import re
 import shutil
@@ -11,13 +12,16 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
+from sicrnn import __version__
 from sicrnn.edge.errors import InputError
 from sicrnn.edge.textfile import read_toml
 from sicrnn.firmware_bridge.boards import load_board
 from sicrnn.firmware_bridge.provision.elf import needs, shortfall
+from sicrnn.firmware_bridge.provision.ondevice import install
 from sicrnn.firmware_bridge.provision.ownwheel import WHEEL_NAME, build_own_wheel
 from sicrnn.firmware_bridge.provision.wheels import wheels_for
 from support.provision import BASIC, check, flash, tree
+from support.released import COMMAND, first_release, run_released
 
 PROJECT = Path(__file__).resolve().parents[3]
 
@@ -68,6 +72,14 @@ def test_an_install_from_the_wheel_without_pip_makes_the_same_wheel(tmp_path):
     subprocess.run([*command, "--bundle", "out"], cwd=tmp_path, env=environment, check=True)
     rebuilt = tmp_path / "out/sicrnn/wheels" / WHEEL_NAME
     assert rebuilt.read_bytes() == (tmp_path / WHEEL_NAME).read_bytes()
+
+
+def test_the_first_release_makes_bundles_that_are_older_than_todays(tmp_path, tmp_path_factory):
+    """The installer goes by this number when it refuses to go back to older code."""
+    options = (*BASIC, "--os", "bookworm", "--bundle", tmp_path)
+    run_released(first_release(tmp_path_factory), COMMAND, "flash", *options)
+    old = json.loads((tmp_path / "sicrnn/bundle.json").read_text())["version"]
+    assert install.numbers(old) < install.numbers(__version__)
 
 
 def library(folder, soname, *versions):
