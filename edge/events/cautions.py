@@ -62,6 +62,17 @@ def in_order(words: Iterable[str]) -> tuple[str, ...]:
     return (*(word for word in PLAIN_WORDS if word in given), *sorted(given - set(PLAIN_WORDS)))
 
 
+def of_hours_only(hours: Iterable[Hour], night: Night) -> dict[str, list[Hour]]:
+    """The cautions that the night lacks, each with the hours whose index it bears on."""
+    scored = [hour for hour in hours if hour.valid_s >= MIN_INDEX_S]
+    words = in_order(word for hour in scored for word in hour.cautions)
+    return {
+        word: [hour for hour in scored if word in hour.cautions]
+        for word in words
+        if word not in night.cautions
+    }
+
+
 def is_validated(model: object) -> bool:
     """Whether a model file or a checkpoint says that it was trained and validated on real audio."""
     described = getattr(model, "description", {}).get("provenance")

@@ -10,6 +10,7 @@ import numpy as np
 from edfio import Edf, EdfAnnotation, EdfSignal, Recording
 
 from sicrnn.edge.arrays import Array
+from sicrnn.edge.events.cautions import in_plain_words, of_hours_only
 from sicrnn.edge.records import LEVEL_RANGE_DB, LEVELS_PER_S, WINDOW_S
 from sicrnn.edge.report.charts import local
 from sicrnn.edge.report.view import EXPORT_VERSION, NightView
@@ -88,10 +89,14 @@ def _annotations(view: NightView) -> Iterator[EdfAnnotation]:
         yield EdfAnnotation(0, None, "Incomplete night")
     if not view.clock_synced:
         yield EdfAnnotation(0, None, "Clock not synchronised")
-    for caution in view.verdict.cautions:
-        # Control characters separate annotations, and a device's word could hold one.
-        text = "".join(letter if letter.isprintable() else " " for letter in caution)
-        yield EdfAnnotation(0, None, f"Caution: {text}")
+    notes = [f"Caution: {caution}" for caution in view.verdict.cautions]
+    notes += [f"Warning: {warning}" for warning in view.warnings]
+    # Every record is as large as the fullest, so each note goes in a record of its own.
+    for position, note in enumerate(notes):
+        yield EdfAnnotation(position * _RECORD_S % view.end_s, None, _printable(note))
+    for word, hours in of_hours_only(view.hours, view.night).items():
+        note = _printable(f"Caution for this hour: {in_plain_words(word)}")
+        yield from (EdfAnnotation(hour.start_s, hour.duration_s, note) for hour in hours)
     for event in view.events:
         text = event.type.capitalize() if event.type != "unspecified" else "Respiratory event"
         yield EdfAnnotation(event.start_s, event.duration_s, text)
@@ -99,3 +104,8 @@ def _annotations(view: NightView) -> Iterator[EdfAnnotation]:
     for text, spans in (stretches | {"Not received": view.holes}).items():
         for start_s, end_s in spans:
             yield EdfAnnotation(start_s, end_s - start_s, text)
+
+
+def _printable(text: str) -> str:
+    """Control characters separate annotations, and a device's word could hold one."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

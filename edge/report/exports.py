@@ -11,7 +11,7 @@ from pathlib import Path
 
 from sicrnn.edge.delivery.messages import utc_text
 from sicrnn.edge.errors import InputError
-from sicrnn.edge.records import RECORD_TYPES, Record, Result, to_dict
+from sicrnn.edge.records import NOTICE, RECORD_TYPES, Record, Result, to_dict
 from sicrnn.edge.report.view import EXPORT_VERSION, NightView
 
 # The first release's columns keep their places, for spreadsheets that count on them.
@@ -41,16 +41,24 @@ def write_night(
     model: str,
     start_epoch_s: float | None = None,
     clock_synced: bool = True,
+    warnings: Sequence[str] = (),
 ) -> None:
     """Write a night in one of `FORMATS`, which by default the suffix chooses.
 
-    Without its final `Night` record, the night is written as unfinished.
+    Without its final `Night` record, the night is written as unfinished. `warnings` are those of a
+    `Recording`.
     """
     encode = FORMATS[choose_format(path, format)].encode
     # A file name that is not valid UTF-8 reaches us with surrogates in it.
-    name, model = (text.encode(errors="replace").decode() for text in (name, model))
+    texts = (name, model, *map(_without_folder, warnings))
+    name, model, *warnings = (text.encode(errors="replace").decode() for text in texts)
     view = NightView.build(
-        records, name=name, model=model, start_epoch_s=start_epoch_s, clock_synced=clock_synced
+        records,
+        name=name,
+        model=model,
+        start_epoch_s=start_epoch_s,
+        clock_synced=clock_synced,
+        warnings=warnings,
     )
     content = encode(view)
     try:
@@ -58,6 +66,12 @@ def write_night(
         path.write_bytes(content)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def _without_folder(warning: str) -> str:
+    """An export is passed on, and a folder's name may be a person's."""
+    path, colon, cause = warning.partition(": ")
+    return f"{Path(path).name}{colon}{cause}"
 
 
 def choose_format(path: Path, format: str | None = None) -> str:
@@ -88,6 +102,8 @@ def _about(view: NightView) -> dict[str, object]:
         "complete": view.verdict.complete,
         "note": view.verdict.note,
         "cautions_text": view.verdict.cautions,
+        "warnings": view.warnings,
+        "notice": NOTICE,
     }
 
 
@@ -110,7 +126,8 @@ def _csv(view: NightView) -> bytes:
     records: list[Record] = [view.night, *view.hours, *view.events, *view.windows]
     for record in records:
         row = {"kind": record.kind, "time": _time(view, record.start_s), **to_dict(record)}
-        row |= about if record is view.night else {}
+        if record is view.night:
+            row |= about | {"warnings": " | ".join(view.warnings)}
         writer.writerow({key: _cell(value) for key, value in row.items()})
     return text.getvalue().encode()
 

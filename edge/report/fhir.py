@@ -79,6 +79,10 @@ def _device(view: NightView) -> Json:
 def _observation(view: NightView, summary: Night | Hour) -> Json:
     notes = [NOTICE, view.verdict.note if isinstance(summary, Night) else None]
     notes += [f"Caution: {in_plain_words(word)}" for word in summary.cautions]
+    # A health record may show one Observation alone.
+    others = (word for word in view.night.cautions if word not in summary.cautions)
+    notes += [f"Caution for the whole night: {in_plain_words(word)}" for word in others]
+    notes += [f"Warning: {warning}" for warning in view.warnings]
     observation: Json = {
         "resourceType": "Observation",
         "status": "preliminary",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
@@ -39,6 +39,7 @@ def environment(*packages: str) -> Environment:
         viewer=viewer,
         words=words,
         spread=spread,
+        partial=partial,
         notice=NOTICE,
         generator=f"sicrnn {__version__}, format_version={EXPORT_VERSION}",
         hour_s=HOUR_S,

@@ -25,7 +25,7 @@ from sicrnn.edge.records import (
     index_text,
     to_dict,
 )
-from sicrnn.edge.report.words import findings
+from sicrnn.edge.report.words import findings, hour_cautions
 
 REASONS: dict[Quality, str] = {
     "gap": "nothing was recorded",
@@ -189,3 +189,5 @@ class TextReport:
                 f"{hour.event_count:>8}"
                 + "".join(f"{'-' if n is None else index_text(n):>8}" for n in numbers)
             )
+        for caution in hour_cautions(self._hours, self._night, duration_text):
+            yield textwrap.fill(caution, 100, subsequent_indent=" " * 9)

@@ -89,6 +89,7 @@ class NightView:
     holes: list[Span]  # where windows are missing
     verdict: Verdict
     figures: Night  # the night, with what an older device left out and its windows still tell
+    warnings: tuple[str, ...] = ()  # about the files that were read
 
     @classmethod
     def build(
@@ -100,6 +101,7 @@ class NightView:
         start_epoch_s: float | None = None,
         clock_synced: bool = True,
         complete: bool = True,
+        warnings: Iterable[str] = (),
     ) -> NightView:
         """Give records in the order of `seq`. `complete` is False if some are known to be lost."""
         stream = sorted(standing(records), key=lambda record: record.start_s)
@@ -129,6 +131,7 @@ class NightView:
             holes,
             verdict,
             figures,
+            tuple(warnings),
         )
 
     @property

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from sicrnn.edge.records import Event, Night, index_text
+from sicrnn.edge.events.cautions import in_plain_words, of_hours_only
+from sicrnn.edge.records import Event, Hour, Night, index_text
 
 _CAUSES = {
     "silence": "No breath could be heard for 10 s or more{level}",
@@ -51,6 +52,16 @@ def findings(night: Night) -> Iterator[tuple[str, str]]:
             f"from {night.pulse_lowest:.0f} at its slowest to {night.pulse_highest:.0f} at its "
             "fastest.",
         )
+
+
+def hour_cautions(
+    hours: Iterable[Hour], night: Night, clock: Callable[[float], str]
+) -> Iterator[str]:
+    """What goes under a table of hours. `clock` writes an hour's start as the table does."""
+    for word, marked in of_hours_only(hours, night).items():
+        starts = ", ".join(clock(hour.start_s) for hour in marked)
+        which = "hour" if len(marked) == 1 else "hours"
+        yield f"Caution for the {which} from {starts}: {in_plain_words(word)}"
 
 
 def why_counted(event: Event) -> str:

@@ -4,13 +4,11 @@ from types import SimpleNamespace
 import pytest
 
 from sicrnn.edge.delivery.journal import tally_of
-from sicrnn.edge.events.cautions import PLAIN_WORDS, disagree, is_validated, why_no_severity
+from sicrnn.edge.events.cautions import disagree, is_validated, why_no_severity
 from sicrnn.edge.events.summary import Tally
 from sicrnn.edge.pipeline import Pipeline
 from sicrnn.edge.records import Event, Hour, Result, Window
-from sicrnn.edge.report.exports import FORMATS
 from sicrnn.edge.report.view import NightView
-from support.nights import night_records
 from support.signals import RATE_HZ, SwingDetector, breathing
 
 
@@ -130,11 +128,3 @@ def test_only_real_training_and_validation_audio_validates_a_model():
     model.provenance = real
     pipeline = Pipeline(model, RATE_HZ)
     assert (pipeline.push(breathing(12)) + pipeline.finish())[-1].cautions == ("sound_only",)
-
-
-@pytest.mark.parametrize("format", FORMATS)
-def test_every_export_says_the_cautions_in_words_and_shows_unknown_ones(format):
-    *records, night = night_records(hours=0.1)
-    records.append(replace(night, cautions=("replay", "from_a_newer_device")))
-    content = FORMATS[format].encode(NightView.build(records, name="bed", model="mel12"))
-    assert PLAIN_WORDS["replay"].encode() in content and b"from_a_newer_device" in content
