@@ -290,7 +290,7 @@ class Result:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The object that `sicrnn score --json` prints.
+        """The records as `sicrnn score --json` prints them.
 
         Returns:
             Each record as a dictionary of its fields, ready for `json.dumps`.

@@ -92,7 +92,7 @@ class DetectorWithCounter:
         if not self.frontend.feeds(counter.frontend):
             raise InputError(
                 f"counter {counter.name} cannot run beside model {detector.name}: their front "
-                "ends differ in more than the number of bands"
+                "ends differ in more than the number of bands; choose another counter or model"
             )
 
     def scores(self, features: Array) -> Array:
