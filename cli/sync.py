@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from sicrnn.edge.delivery.database import FILE_NAME
+    from sicrnn.edge.delivery.outbox import Outbox
     from sicrnn.edge.delivery.service import delivering, shortfall
 
     settings = load_settings(vars(args))
@@ -24,10 +25,14 @@ def run(args: argparse.Namespace) -> int:
     if not (settings.state_dir / FILE_NAME).exists():
         print("0 messages delivered: nothing has been stored here")
         return 0
+    with Outbox(settings.state_dir) as outbox:  # a rescue needs no broker
+        outbox.check()
+        faults = outbox.faults
     settings.require("broker")
     with delivering(settings) as (outbox, publisher):
         publisher.drain(settings.timeout_s)
-        missing, faults = shortfall(outbox, publisher), outbox.faults
+        missing = shortfall(outbox, publisher)
+        faults = tuple(dict.fromkeys(faults + outbox.faults))
     print(f"{publisher.delivered} messages delivered")
     if missing or faults:
         cause = missing or f"some messages may not be delivered ({', '.join(faults)})"

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from sicrnn.edge.delivery.database import FILE_NAME
+from sicrnn.edge.delivery.database import FILE_NAME, OutboxDatabase
 from sicrnn.edge.errors import InputError
 
 KEEP_DAMAGED = 2
@@ -46,6 +46,15 @@ class StateFolder:
         if self._handle is not None:
             os.close(self._handle)
             self._handle = None
+
+    def open_database(self) -> OutboxDatabase:
+        """A new one belongs to the folder's owner. Were it root's, the service could not write."""
+        if sys.platform != "win32" and os.geteuid() == 0:
+            # SQLite gives its log the same owner. It also reports whatever fails here.
+            with suppress(OSError), self.database.open("xb") as file:
+                folder = self.database.parent.stat()
+                os.fchown(file.fileno(), folder.st_uid, folder.st_gid)
+        return OutboxDatabase(self.database)
 
     @property
     def complete(self) -> bool:

@@ -100,11 +100,11 @@ class Outbox:
         self.changed.set()
         self.on_change()
 
-    def accept(self, keys: Collection[Key]) -> None:
-        """Note that the broker has taken these messages."""
+    def accept(self, keys: Collection[Key], save: bool = False) -> None:
+        """Note that the broker has taken these messages. `save` if no result may follow soon."""
         with self._lock:
             self._accepted.update(keys)
-            if len(self._accepted) >= MAX_UNSAVED_ACKS:
+            if save or len(self._accepted) >= MAX_UNSAVED_ACKS:
                 self._flush()
 
     def unsent(
@@ -155,6 +155,11 @@ class Outbox:
             stored = self._use(lambda store: store.last_seq(session_id, sent=True), -1)
             last = max([stored, *(seq for name, seq in self._accepted if name == session_id)])
             return None if last < 0 else last
+
+    def check(self) -> None:
+        """Read every night. Damage is noticed, and the file rescued, only where it is read."""
+        for session in self.sessions():
+            self.messages(session.session_id)
 
     def prune(self, spare: str) -> None:
         """Keep to the limits on nights and disk, sparing the session in progress."""
@@ -215,7 +220,7 @@ class Outbox:
             return otherwise
         try:
             try:
-                self._store = self._store or OutboxDatabase(self._folder.database)
+                self._store = self._store or self._folder.open_database()
                 return action(self._store)
             except sqlite3.Error as error:
                 if not is_damage(error):
@@ -234,7 +239,7 @@ class Outbox:
         log.error("%s: %s; it is corrupt, and kept as %s", self._folder.database, error, aside.name)
         self._past_faults["database_corrupt"] = self._clock() + FAULT_MEMORY_S
         self._saved = None
-        self._store = OutboxDatabase(self._folder.database)
+        self._store = self._folder.open_database()
         salvage(aside, self._store)
         return self._store
 

@@ -294,7 +294,8 @@ class Publisher:
     def _settle(self, message: StoredMessage, refusal: str | None) -> None:
         now_s = time.monotonic()
         if refusal is None:
-            self._outbox.accept([message.key])
+            # Or a night that has ended would show as unsent until the next one begins.
+            self._outbox.accept([message.key], save=message.topic.endswith("/night"))
             self._accepted_s = now_s
             self.delivered += 1
             if self._refused.pop(message.topic, None):

@@ -187,6 +187,18 @@ def test_a_corrupt_database_is_set_aside_rescued_and_reported(tmp_path, damage, 
     assert len(list(tmp_path.glob("outbox.corrupt-*.db"))) == 1
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_database_made_under_sudo_belongs_to_the_service(tmp_path, damaged):
+    os.chown(tmp_path, 65534, 65534)
+    if damaged:
+        (tmp_path / "outbox.db").write_bytes(b"\xa5" * 5000)
+    with Outbox(tmp_path) as outbox:
+        store_night(outbox, "a", 1)
+        owners = {path.name: path.stat().st_uid for path in tmp_path.glob("outbox.db*")}
+    assert owners == dict.fromkeys(("outbox.db", "outbox.db-wal", "outbox.db-shm"), 65534)
+
+
 def test_damaged_files_do_not_pile_up(tmp_path):
     for _ in range(4):
         (tmp_path / "outbox.db").write_bytes(os.urandom(5000))

@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 
 from sicrnn.edge.delivery import connection as link_module
 from sicrnn.edge.delivery import publisher as publisher_module
+from sicrnn.edge.delivery.archive import list_nights
 from sicrnn.edge.delivery.broker import Broker
+from sicrnn.edge.delivery.journal import tally_of
 from sicrnn.edge.delivery.messages import MAX_RESEND, ResendRequest, Status, encode_control
 from sicrnn.edge.delivery.outbox import Outbox
 from sicrnn.edge.delivery.publisher import Publisher, _as_news, parse_request
@@ -77,6 +79,13 @@ def test_it_sleeps_until_a_result_a_status_a_request_or_the_end(
             seen.wait(lambda: len(seen.payloads()) == 5)
             fall_asleep()
         seen.wait(lambda: seen.payloads("status")[-1]["state"] == "stopped")
+
+
+def test_a_night_that_has_ended_is_listed_as_sent_while_the_monitor_runs(tmp_path, outbox):
+    store_night(outbox, "a", 3).write(tally_of(windows(3)).finish(), close=True)
+    with Mosquitto(tmp_path) as broker, publisher_for(outbox, broker) as publisher:
+        assert publisher.drain(DEADLINE_S)
+        assert [night.backlog for night in list_nights(tmp_path / "state")] == [0]
 
 
 def test_a_backlog_outlives_the_broker_and_the_process(tmp_path):
