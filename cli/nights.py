@@ -9,6 +9,7 @@ from pathlib import Path
 
 from sicrnn.cli.outputs import check_outputs, is_export
 from sicrnn.edge.delivery.archive import ArchivedNight, list_nights, read_night
+from sicrnn.edge.delivery.database import LIVE, StoredSession
 from sicrnn.edge.delivery.messages import utc_text
 from sicrnn.edge.errors import InputError
 from sicrnn.edge.events.cautions import in_order, in_plain_words, why_no_index, why_no_severity
@@ -78,8 +79,14 @@ def _export(state_dir: Path, wanted: str, out: Path, format: str | None) -> None
         name=f"{session.device_id} {session.session_id}",
         model=session.model,
         start_epoch_s=session.start_epoch_s,
+        clock_synced=not _has_doubtful_date(session),
     )
     print(out)
+
+
+def _has_doubtful_date(session: StoredSession) -> bool:
+    """A replay is dated by its file or its user, as in `sicrnn score`."""
+    return session.source == LIVE and not session.clock_synced
 
 
 def _as_dict(stored: ArchivedNight) -> dict[str, object]:

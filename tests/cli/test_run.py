@@ -13,10 +13,13 @@ import pytest
 import soundfile
 
 from sicrnn.cli.main import main
+from sicrnn.edge.delivery.database import LIVE, StoredSession
+from sicrnn.edge.delivery.journal import Journal
+from sicrnn.edge.delivery.outbox import Outbox
 from sicrnn.edge.events.cautions import in_order
 from sicrnn.edge.offline import score
 from sicrnn.train.simulate import generate_night
-from support.monitor import breathing, by_seq, command, running
+from support.monitor import EPOCH_S, breathing, by_seq, command, running, store_night, windows
 from support.mosquitto import DEADLINE_S, Collector, Mosquitto, free_port, wait_until
 from support.ordeal import Ordeal
 from support.pulse import Pulse
@@ -182,6 +185,36 @@ def test_without_a_broker_a_night_is_stored_and_delivered_later(
     assert sicrnn(*command("sync", broker.url, tmp_path / "state"))[0] == 0
     seen.wait(lambda: seen.payloads("night"))
     assert len(by_seq(seen.messages)) == listed["backlog"] > 10
+
+
+def test_sync_rescues_a_delivered_night_that_export_cannot_read(tmp_path, sicrnn):
+    state, out = tmp_path / "state", tmp_path / "night.json"
+    with Outbox(state) as outbox:
+        store_night(outbox, "a", 200)
+        outbox.accept([("a", seq) for seq in range(200)])
+    data = bytearray((state / "outbox.db").read_bytes())
+    page = data.index(b'"seq":100,') // 1024 * 1024
+    data[page : page + 1024] = b"\xa5" * 1024
+    (state / "outbox.db").write_bytes(data)
+    export = "nights", "export", "--out", out, "--state-dir", state
+    assert "`sicrnn sync` rescues it" in sicrnn(*export)[2]
+    sicrnn("sync", "--state-dir", state)
+    assert sicrnn(*export)[0] == 0
+    assert 195 <= len(json.loads(out.read_text())["windows"]) < 200
+
+
+@pytest.mark.parametrize(
+    ("source", "synced", "trusted"),
+    [(LIVE, True, True), (LIVE, False, False), ("replay-1", False, True)],
+)
+def test_an_export_says_when_the_devices_clock_was_not_set(
+    tmp_path, sicrnn, source, synced, trusted
+):
+    state, out = tmp_path / "state", tmp_path / "night.json"
+    with Outbox(state) as outbox:
+        Journal(outbox, StoredSession("a", "bed", "m", EPOCH_S, synced, source)).write(windows(3))
+    assert sicrnn("nights", "export", "--out", out, "--state-dir", state)[0] == 0
+    assert json.loads(out.read_text())["clock_synced"] is trusted
 
 
 def test_mistakes_get_one_line(tmp_path, minute, sicrnn):
