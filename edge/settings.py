@@ -71,7 +71,9 @@ class Settings:
     schedule: str = _setting(
         "always", "when to monitor: always, breathing, manual, or hours such as 22:00-07:00"
     )
-    timezone: str | None = _setting(None, "such as Europe/Rome (default: the system's)")
+    timezone: str | None = _setting(
+        None, "the schedule's zone, such as Europe/Rome (default: the system's)"
+    )
     away_minutes: float = _setting(
         30.0, "with --schedule breathing, end a night after this long without any", (3, 720)
     )
@@ -84,9 +86,9 @@ class Settings:
         30.0, "give up a replay or sync after this long without progress", (0.1, 1e6)
     )
     keep_nights: int = _setting(30, "delivered nights to keep on the device", (1, 3650))
-    max_disk_mb: int = _setting(500, "the most that stored nights may take", (1, 1_000_000))
+    max_disk_mb: int = _setting(500, "the most MB that stored nights may take", (1, 1_000_000))
     record: Path | None = _setting(None, "the folder that keeps each night's sound and SpO2")
-    record_max_mb: int = _setting(8000, "the most that recordings may take", (1, 100_000_000))
+    record_max_mb: int = _setting(8000, "the most MB that recordings may take", (1, 100_000_000))
     max_rate_hz: int = _setting(1000, "the most messages to publish in a second", (1, 100_000))
 
     def require(self, name: str) -> str:
