@@ -82,6 +82,11 @@ def excerpt(timeline: Timeline, start_s: float, duration_s: float) -> Timeline:
         ),
         tuple(part for span in timeline.snoring for part in clipped(*span)),
         tuple(part for span in timeline.wake for part in clipped(*span)),
+        stages=tuple(
+            (*part, stage)
+            for first_s, last_s, stage in timeline.stages
+            for part in clipped(first_s, last_s)
+        ),
     )
 
 

@@ -78,6 +78,12 @@ def test_thinning_leaves_no_snores_around_a_removed_event():
     assert mild.snoring == ((kept.start_s - 20, kept.start_s), (kept.end_s, kept.end_s + 20))
 
 
+def test_an_excerpt_without_wake_is_still_staged():
+    night = Timeline(900, wake=((0, 60),), stages=((0, 60, "wake"), (60, 300, "n2")))
+    asleep = timelines.excerpt(night, 200, 120)
+    assert asleep.staged and asleep.stages == ((0, 100, "n2"),)
+
+
 def test_screening_tells_audible_breathing_from_a_bare_floor():
     verdict, breaths = screen(breathing(60))
     assert verdict == "audible" and len(breaths) >= 8
