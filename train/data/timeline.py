@@ -53,6 +53,13 @@ class Timeline:
         """Whether sleep was scored. If not, an empty `wake` does not mean "never awake"."""
         return bool(self.stages or self.wake)
 
+    @property
+    def staged_spans(self) -> tuple[tuple[float, float], ...]:
+        """The time that is known to be wake or sleep. Where only wake is marked, that is all."""
+        if any(stage != "wake" for _, _, stage in self.stages):
+            return tuple((first_s, last_s) for first_s, last_s, _ in self.stages)
+        return ((0.0, self.duration_s),) if self.staged else ()
+
     def to_dict(self) -> dict[str, Any]:
         """The timeline, ready for JSON."""
         return asdict(self)

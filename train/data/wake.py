@@ -29,11 +29,7 @@ class WakeRule(LabelRule):
     def apply(self, timeline: Timeline, starts_s: Array) -> Array:
         """`SLEEP`, `WAKE` or `LEFT_OUT` for the windows that begin at the sorted `starts_s`."""
         seconds = np.full(int(starts_s.max(initial=0)) + WINDOW_S, LEFT_OUT, np.int8)
-        sleep = [(first_s, last_s) for first_s, last_s, stage in timeline.stages if stage != "wake"]
-        wake = [(first_s, last_s) for first_s, last_s, stage in timeline.stages if stage == "wake"]
-        if timeline.wake and not timeline.stages:  # as the first release stored a staged night
-            sleep = [(0, len(seconds))]
-        for label, spans in ((SLEEP, sleep), (WAKE, [*wake, *timeline.wake])):
+        for label, spans in ((SLEEP, timeline.staged_spans), (WAKE, timeline.wake)):
             for span in spans:
                 first, last = np.rint(np.clip(span, 0, len(seconds))).astype(int)
                 seconds[first:last] = label

@@ -45,7 +45,7 @@ class Outcome:
     found: Sequence[tuple[Event, bool]]  # each with whether it was scored
     missed_unscored: int  # missed events that touch unscored time
     recorded_ahi: float | None
-    sleep_ahi: float | None  # None unless wake was scored
+    sleep_ahi: float | None  # None unless sleep was staged
 
 
 def check_frontend(detector: Detector, store: Store) -> None:
@@ -99,6 +99,8 @@ def compare(info: NightInfo, result: Result, rules: Mapping[str, LabelRule]) -> 
     missed = (event for i, event in enumerate(scored) if i not in hits)
     spans = (slice(int(e.start_s // WINDOW_S), int(-(-e.end_s // WINDOW_S))) for e in missed)
     recorded_s, asleep_s = _reference_time_s(info.timeline, result.windows, end_s)
+    staged = info.timeline.staged_spans
+    in_staged = sum(any(a <= event.start_s < b for a, b in staged) for event in scored)
     return Outcome(
         info,
         result.night,
@@ -108,7 +110,7 @@ def compare(info: NightInfo, result: Result, rules: Mapping[str, LabelRule]) -> 
         [(event, j in matched) for j, event in enumerate(result.events)],
         sum(bool(unscored[span].any()) for span in spans),
         len(scored) * HOUR_S / recorded_s if recorded_s else None,
-        len(scored) * HOUR_S / asleep_s if asleep_s and info.timeline.staged else None,
+        in_staged * HOUR_S / asleep_s if asleep_s else None,
     )
 
 
@@ -146,12 +148,14 @@ def _count(windows: Sequence[Window], timeline: Timeline, rule: LabelRule) -> Wi
 def _reference_time_s(
     timeline: Timeline, windows: Sequence[Window], end_s: float
 ) -> tuple[int, int]:
-    """Seconds that were recorded, and those of them that were not scored as wake."""
+    """Seconds that were recorded, and those of them that were staged as sleep."""
     present = [not timeline.segments and window.quality != "gap" for window in windows]
     recorded = np.repeat(present, WINDOW_S)[: round(end_s)]
     for first_s, last_s in timeline.segments:
         recorded[round(first_s) : round(last_s)] = True
-    asleep = recorded.copy()
+    asleep = np.zeros_like(recorded)
+    for first_s, last_s in timeline.staged_spans:
+        asleep[round(first_s) : round(last_s)] = True
     for first_s, last_s in timeline.wake:
         asleep[round(first_s) : round(last_s)] = False
-    return int(recorded.sum()), int(asleep.sum())
+    return int(recorded.sum()), int((asleep & recorded).sum())

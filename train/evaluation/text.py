@@ -89,7 +89,7 @@ def _time(time: Section) -> Iterator[str]:
 
 def _ahi(basis: str, ahi: Section) -> Iterator[str]:
     without = ahi["nights_without_ahi"]
-    left_out = f"; {without} left out with too little valid signal" if without else ""
+    left_out = f"; {without} given no AHI, and left out" if without else ""
     yield f"AHI against scored events {basis}: {ahi['nights']} nights{left_out}"
     if not ahi["nights"]:
         return

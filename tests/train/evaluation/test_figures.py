@@ -116,6 +116,14 @@ def test_a_break_is_not_recorded_time():
     assert outcome(timeline).recorded_ahi == 2
 
 
+def test_time_that_was_not_staged_is_not_sleep():
+    events = tuple(ScoredEvent(start_s, 10) for start_s in (100, 1300, 1400, 1500))
+    stages = ((600, 1200, "wake"), (1200, 2100, "n2"))
+    assert outcome(Timeline(3600, events, wake=((600, 1200),), stages=stages)).sleep_ahi == 12
+    only_wake = Timeline(3600, events, wake=((600, 1200),), stages=stages[:1])
+    assert outcome(only_wake).sleep_ahi == 4.8
+
+
 def test_intervals_are_by_person_not_by_night():
     hits = np.random.default_rng(0).uniform(40, 100, 30)
     once = Bootstrap([str(n) for n in range(30)], 4000, 0).rate(hits, np.full(30, 100))

@@ -59,6 +59,11 @@ def test_windows_across_a_change_of_stage_and_unstaged_nights_are_left_out():
     assert WakeRule().apply(partly, starts_s).tolist() == [1, *[-1] * 6, 0, 0, -1]
 
 
+def test_where_a_table_marks_only_wake_the_rest_is_sleep():
+    marked = Timeline(20, wake=((0, 8),), stages=((0, 8, "wake"),))
+    assert WakeRule().apply(marked, np.arange(0, 16, 2)).tolist() == [1, 1, -1, -1, 0, 0, 0, 0]
+
+
 def test_it_learns_wake_from_the_staged_nights_alone(trained):
     provenance = load_checkpoint(trained / "run").provenance
     assert provenance["validation_wake"]["f1"] > 0.9
