@@ -15,8 +15,10 @@ from numpy.random import Generator
 from sicrnn.edge.arrays import Array
 from sicrnn.edge.errors import InputError
 from sicrnn.edge.records import VALID_PERCENT
-from sicrnn.train.data.scoring.annotations import event_kind
-from sicrnn.train.data.timeline import ScoredEvent, Timeline
+from sicrnn.train.data.scoring.annotations import stage_runs
+from sicrnn.train.data.scoring.marks import Mark
+from sicrnn.train.data.scoring.vocabulary import event_kind, is_unstaged, sleep_stage
+from sicrnn.train.data.timeline import ScoredEvent, Stage, Timeline
 from sicrnn.train.simulate import dsp
 from sicrnn.train.simulate.dsp import RATE_HZ, amplitude
 from sicrnn.train.simulate.rendered import BLOCK_S, RenderedNight
@@ -29,7 +31,6 @@ _HEADROOM_DB = 45.0
 _BREATH_S = 5  # any stretch this long holds a breath's peak
 _NOISE_SAMPLES = 1 << 20
 _ENVELOPE_HZ = 100
-_ASLEEP = r"(sleep ?)?(stage ?)?(n?[1-4]|r|rem)"
 
 
 @dataclass(frozen=True)
@@ -108,8 +109,10 @@ def read_airflow(path: Path, acoustics: Acoustics) -> AirflowNight:
         raise InputError(f"{path}: {flow.label} holds no breathing")
     spans = [(a.onset, a.duration or 0.0, a.text) for a in annotations]
     events = [ScoredEvent(at, s, kind) for at, s, text in spans if s and (kind := event_kind(text))]
-    stages = tuple(span for span in spans if re.search(f"stage|^wake|^{_ASLEEP}$", span[2], re.I))
-    timeline = Timeline(edf.duration, tuple(events), wake=_not_asleep(stages, edf.duration))
+    stages = tuple(span for span in spans if sleep_stage(span[2]) or is_unstaged(span[2]))
+    runs = tuple(stage_runs([(span[0], Mark(*span)) for span in stages]))
+    wake = _not_asleep(runs, edf.duration)
+    timeline = Timeline(edf.duration, tuple(events), wake=wake, stages=runs)
     readings = _readings(_signal(edf, "s[pa]o2"))
     shares = size / np.median(peaks)
     return AirflowNight(timeline, shares, flow.sampling_frequency, readings, stages, acoustics)
@@ -128,10 +131,12 @@ def _readings(signal: edfio.EdfSignal | None) -> Array:
 
 
 def _not_asleep(
-    stages: tuple[tuple[float, float, str], ...], duration_s: float
+    runs: tuple[tuple[float, float, Stage], ...], duration_s: float
 ) -> tuple[tuple[float, float], ...]:
-    if not stages:
+    if not runs:
         return ()
-    asleep = [(at, at + s) for at, s, text in stages if re.fullmatch(_ASLEEP, text, re.I)]
+    asleep = [(first_s, last_s) for first_s, last_s, stage in runs if stage != "wake"]
+    if not asleep:  # only wake is marked, so the rest is sleep
+        return tuple((first_s, last_s) for first_s, last_s, _ in runs)
     edges = [0.0, *(edge for span in asleep for edge in span), duration_s]
     return tuple((a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b)

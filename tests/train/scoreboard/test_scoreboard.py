@@ -56,6 +56,17 @@ def test_events_are_counted_within_sleep_with_and_without_spo2(night, capsys):
     assert "mean error 6.0/h, F1 0.800" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("label", "duration_s"), [("Sleep stage N2", 30), ("Sleep stage S2", 30), ("NREM2", None)]
+)
+def test_a_night_that_is_all_sleep_is_staged_as_prepare_would_read_it(tmp_path, label, duration_s):
+    flow = edfio.EdfSignal(np.sin(np.arange(90 * 8) / 5), 8, label="Flow")
+    stages = [edfio.EdfAnnotation(start_s, duration_s, label) for start_s in (0, 30, 60)]
+    edfio.Edf([flow], annotations=stages).write(tmp_path / "a.edf")
+    timeline = read_airflow(tmp_path / "a.edf", Acoustics()).timeline
+    assert timeline.staged and not timeline.wake
+
+
 def test_a_file_without_airflow_is_refused_with_its_signals(tmp_path):
     edfio.Edf([edfio.EdfSignal(np.arange(60.0), 1, label="Pulse")]).write(tmp_path / "a.edf")
     with pytest.raises(sicrnn.InputError, match="airflow: Pulse"):

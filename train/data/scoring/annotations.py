@@ -20,7 +20,7 @@ from sicrnn.train.data.scoring.vocabulary import (
 )
 from sicrnn.train.data.timeline import ScoredEvent, Stage, Timeline
 
-__all__ = ["event_kind", "has_events", "has_stages", "to_timeline"]
+__all__ = ["event_kind", "has_events", "has_stages", "stage_runs", "to_timeline"]
 
 # The longest of PSG-Audio's events lasts 128.5 s. Much more is a mistake of units or columns.
 MAX_EVENT_S = 600
@@ -74,7 +74,7 @@ def to_timeline(
         warn(f"{scoring.path}: {doubt}")
     snores = set(filter(is_snore, labels))
     snoring = [_span(time_s, mark.duration_s) for time_s, mark in placed if mark.label in snores]
-    stages = _stages(placed, set(filter(is_unstaged, labels)))
+    stages = stage_runs(placed)
     shift_s = origin_s(scoring, start, duration_s)
     timeline = Timeline(
         duration_s,
@@ -136,8 +136,9 @@ def _span(time_s: float, length_s: float | None) -> tuple[float, float]:
     return max(0.0, time_s), max(0.0, round(time_s + (length_s or 0), 6))
 
 
-def _stages(placed: Placed, unstaged: set[str]) -> Sequence[tuple[float, float, Stage]]:
+def stage_runs(placed: Placed) -> Sequence[tuple[float, float, Stage]]:
     """Runs of one stage. A mark without a length lasts until the next."""
+    unstaged = set(filter(is_unstaged, {mark.label for _, mark in placed}))
     marks = [pair for pair in placed if sleep_stage(pair[1].label) or pair[1].label in unstaged]
     marks.sort(key=lambda pair: pair[0])
     runs: list[tuple[float, float, Stage]] = []
