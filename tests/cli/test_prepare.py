@@ -194,6 +194,25 @@ def test_the_manifest_cannot_put_one_person_in_two_splits_by_spelling(source, pr
         assert not prepare(status=2) and cause in prepare.said
 
 
+def test_a_folder_for_each_night_does_not_split_a_person_unnoticed(source, prepare, tmp_path):
+    names = [f"ann/{day}/sound" for day in ("monday", "tuesday")]
+    for name in names:
+        own_night(source / f"{name}.wav")
+    assert len({night.info.split for night in prepare()}) == 2
+    assert prepare.said.count("ann: its 2 sub-folders count as different people") == 1
+    shutil.rmtree(tmp_path / "store")
+    (source / "nights.csv").write_text("name,person\n" + "".join(f"{n},ann\n" for n in names))
+    assert len({night.info.split for night in prepare()}) == 1
+
+
+def test_a_plain_edf_is_asked_for_its_scoring_and_not_for_an_empty_one(source, prepare):
+    write_edf(source / "a.edf", psg_audio_channels(sound(0, 12) * 32768, [96] * 12, 4000), 12)
+    (source / "CREDITS").write_text("As `download` leaves it.")
+    prepare(status=2)
+    assert "a.edf: has no scoring; put a.csv beside it" in prepare.said
+    assert "CREDITS" not in prepare.said
+
+
 def test_one_bad_night_does_not_stop_the_rest_and_work_resumes(source, prepare):
     for name in "abcd":
         own_night(source / f"{name}.wav")

@@ -7,6 +7,7 @@ import os
 import re
 import signal
 import threading
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -74,6 +75,7 @@ def plan(sources: Sequence[Source], store: Store, scheme: str, seed: int, warn: 
                 f"{split}; use a new store for another split"
             )
         jobs.append(Job(source, split, stored.get(source.name)))
+    _doubt_people(jobs, warn)
     if scheme in PAPER_SPLITS:
         if not jobs:
             raise InputError(f"none of these recordings is of a PSG-Audio patient in {scheme}")
@@ -82,6 +84,23 @@ def plan(sources: Sequence[Source], store: Store, scheme: str, seed: int, warn: 
         if len(jobs) < len(sources):
             warn(f"left out {len(sources) - len(jobs)} nights that {scheme} does not use")
     return jobs
+
+
+def _doubt_people(jobs: Sequence[Job], warn: Warn) -> None:
+    """Laboratories export a folder for each night, and each such folder passes for a person."""
+    nights = Counter(job.source.person for job in jobs)
+    below = defaultdict(list)
+    for job in jobs:
+        person = job.source.person
+        if "/" in person and nights[person] == 1 and job.source.name.startswith(f"{person}/"):
+            below[person.rpartition("/")[0]].append(job.split)
+    for folder, splits in below.items():
+        if len(set(splits)) > 1:
+            warn(
+                f"{folder}: its {len(splits)} sub-folders count as different people, in different "
+                "splits; if they are one person's nights, say so in the person column of "
+                "nights.csv, and prepare a new store"
+            )
 
 
 def prepare(

@@ -77,7 +77,7 @@ def _events(source: Source, own: Scoring | None, others: Sequence[Scoring]) -> l
         )
     if found:
         return found
-    if unscored := next(iter(others), own):
+    if unscored := next(iter(others), own if own and own.marks else None):
         raise unscored.error(
             "has no apnea or hypopnea annotations; if the night was scored and had none, "
             f"put {stem}.csv beside its sound with only the header start_s,duration_s,type"

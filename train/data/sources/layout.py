@@ -27,6 +27,7 @@ from sicrnn.train.data.store import SPLITS, Audio, Split
 
 SPO2_SUFFIXES = (".spo2.csv", ".spo2.edf")
 MANIFEST = "nights.csv"
+_OURS = (MANIFEST, "CREDITS")  # `download` writes the second
 _PSG_AUDIO = re.compile(r"(?!19|20)\d{8}-\d{6}")  # not a recorder's date and time
 _PART = re.compile(r"(.+?) ?\[(\d{1,3})\]")
 
@@ -180,7 +181,7 @@ def _name_unused(nights: Sequence[Source], files: Sequence[Path], warn: Warn) ->
     used = {os.path.abspath(path) for night in nights for path in _files_of(night)}
     unused = defaultdict(list)
     for path in dict.fromkeys(files):
-        if os.path.abspath(path) in used or path.name == MANIFEST or path.suffix == GAP_SUFFIX:
+        if os.path.abspath(path) in used or path.name in _OURS or path.suffix == GAP_SUFFIX:
             continue
         if path.suffix.lower() == ".rml" or is_scoring(path):
             reason = "scoring for which there is no sound, or other scoring"
