@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Awaitable, Callable
-from urllib.parse import parse_qs
 
 from fastapi import FastAPI, Request, Response
 from fastapi.concurrency import run_in_threadpool
@@ -24,7 +23,7 @@ from sicrnn.portal.web import api, audit, erasure, feed, metrics, pages, placeme
 from sicrnn.portal.web.auditor import Auditor, Visit, address
 from sicrnn.portal.web.auth import COOKIE, LOGIN_S, Authenticator, TooManyGuesses
 from sicrnn.portal.web.caller import IMPERSONAL, READS, objection
-from sicrnn.portal.web.params import MAX_FORM_BYTES
+from sicrnn.portal.web.params import read_form
 from sicrnn.portal.web.render import render
 
 log = logging.getLogger(__name__)
@@ -138,11 +137,10 @@ def _from_another_site(request: Request) -> str | None:
 async def _login(request: Request) -> Response:
     if request.method != "POST":
         return HTMLResponse(render("login.html", target="/", wrong=False))
-    body = b""
-    async for chunk in request.stream():
-        if len(body := body + chunk) > MAX_FORM_BYTES:
-            return _refusal(request, 413, "That form is too large.")
-    form = {key: values[0] for key, values in parse_qs(body.decode(errors="replace")).items()}
+    try:
+        form = await read_form(request)
+    except HTTPException as error:  # the guard stands outside the exception handlers
+        return _explain(request, error)
     target = form.get("target", "")
     # Only a path of our own: "//host" and "/\host" would lead elsewhere.
     target = target if re.fullmatch(r"(/[\w.:+-]+)+", target, re.ASCII) else "/"
@@ -173,7 +171,8 @@ def _explain(request: Request, error: HTTPException) -> Response:
 
 def _name_bad_parameter(request: Request, error: RequestValidationError) -> Response:
     first = error.errors()[0]
-    return _refusal(request, 422, f"{first['loc'][-1]}: {first['msg']}.")
+    name = first["loc"][1]  # after "query" or "path", and before a position in a list
+    return _refusal(request, 422, f"{name}: {first['msg']}.")
 
 
 def _refusal(request: Request, status: int, detail: str) -> Response:
@@ -181,5 +180,6 @@ def _refusal(request: Request, status: int, detail: str) -> Response:
     if path.startswith(("/api/", "/openapi", "/metrics")):
         return JSONResponse({"detail": detail}, status)
     if status == 401:
-        return HTMLResponse(render("login.html", target=path, wrong=False), status)
+        target = "/" if path == "/logout" else path  # there is no such page to come back to
+        return HTMLResponse(render("login.html", target=target, wrong=False), status)
     return HTMLResponse(render("error.html", detail=detail), status)

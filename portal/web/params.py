@@ -68,7 +68,8 @@ def _period(since: Moment = None, until: Moment = None) -> Period:
     return period
 
 
-async def _form(request: Request) -> dict[str, str]:
+async def read_form(request: Request) -> dict[str, str]:
+    """The fields of a posted form."""
     body = b""
     async for chunk in request.stream():
         if len(body := body + chunk) > MAX_FORM_BYTES:
@@ -77,7 +78,7 @@ async def _form(request: Request) -> dict[str, str]:
 
 
 During = Annotated[Period, Depends(_period)]
-Form = Annotated[dict[str, str], Depends(_form)]
+Form = Annotated[dict[str, str], Depends(read_form)]
 
 
 def _night(archive: Stored, device_id: DeviceId, session_id: SessionId) -> NightView:

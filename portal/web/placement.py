@@ -34,7 +34,7 @@ router = APIRouter(include_in_schema=False, default_response_class=HTMLResponse)
 
 @router.get("/devices/{device_id}/placement")
 def placement(request: Request, archive: Stored, device_id: DeviceId) -> str:
-    bed = next((bed for bed in archive.beds() if bed.device_id == device_id), None)
+    bed = next(iter(archive.beds(only=[device_id])), None)
     if bed is None:
         raise HTTPException(404, "No such device has been heard from.")
     levels: LiveLevels | None = request.app.state.levels

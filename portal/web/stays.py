@@ -10,6 +10,7 @@ from sicrnn.edge.delivery.messages import utc_text
 from sicrnn.portal.db import stays
 from sicrnn.portal.db.reads import Archive
 from sicrnn.portal.web import api
+from sicrnn.portal.web.caller import Who
 from sicrnn.portal.web.params import DeviceId, Form, Moment, StayNumber, Stored, parse_time
 from sicrnn.portal.web.render import render
 
@@ -46,11 +47,11 @@ def join_stay(archive: Stored, device_id: DeviceId, stay: StayNumber) -> None:
 
 
 @pages.get("/devices/{device_id}/stays")
-def page(archive: Stored, device_id: DeviceId) -> str:
+def page(archive: Stored, caller: Who, device_id: DeviceId) -> str:
     found = archive.stays(device_id)
     if not found:
         raise HTTPException(404, "There is no such device.")
-    return render("stays.html", device_id=device_id, stays=found)
+    return render("stays.html", caller=caller, device_id=device_id, stays=found)
 
 
 @pages.post("/devices/{device_id}/stays")

@@ -226,8 +226,22 @@ def test_openapi_has_every_route_of_the_api_and_the_answers_follow_it(ward):
             Draft202012Validator(schema).validate(response.json())
 
 
-@pytest.mark.parametrize("page", [f"/devices/{MINE}", f"/devices/{MINE}/sessions/s1"])
-def test_only_a_full_token_is_offered_the_erase_link(ward, page):
+@pytest.mark.parametrize(
+    ("page", "control"),
+    [
+        ("", '/erase"'),
+        ("/sessions/s1", '/erase"'),
+        ("/stays", '/erase"'),
+        ("/stays", 'name="join"'),
+        ("/stays", 'name="since"'),
+    ],
+)
+def test_only_a_full_token_is_offered_a_change(ward, page, control):
     ward.restore()
-    offered = ['/erase"' in ward.get(page, ward.ways[name][1]).text for name in ("reader", "full")]
-    assert offered == [False, True]
+    pages = [ward.get(f"/devices/{MINE}{page}", ward.ways[name][1]) for name in ("reader", "full")]
+    assert [control in one.raise_for_status().text for one in pages] == [False, True]
+
+
+def test_signing_out_after_the_login_ended_leads_back_to_the_ward(ward):
+    form = ward.request("POST", "/logout", ward.ways["revoked"][1]).text
+    assert 'name="target" value="/"' in form

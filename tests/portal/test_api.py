@@ -167,6 +167,7 @@ def test_lists_have_a_default_size_and_can_be_narrowed(portal):
     [
         ("/api/v1/devices/bed-1/windows?limit=5001", 422, "limit"),
         ("/api/v1/devices/bed-1/windows?limit=0", 422, "limit"),
+        ("/api/v1/feed?kind=night&kind=nights", 422, '"kind: '),
         (f"/api/v1/devices?offset={10**30}", 422, "offset"),
         ("/api/v1/devices/bed-1' OR 1=1/windows", 422, "device_id"),
         ("/api/v1/devices/bed-1/windows?session_id=%00", 422, "session_id"),
