@@ -1,8 +1,6 @@
 """The network rewritten in operators that all have int8 kernels.
 
 ONNX's GRU operator cannot be calibrated to int8, so the recurrence is written out step by step.
-Batch norm and the input scale are folded into the convolutions, and the maps are turned to
-(time, frequency), the order in which the device holds them.
 """
 
 from __future__ import annotations
@@ -10,7 +8,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from sicrnn.train.networks.crnn import CRNN, ConvBlock
+from sicrnn.export.convolution import folded_block
+from sicrnn.train.networks.crnn import CRNN
 
 
 def linear_layer(weight: Tensor, bias: Tensor) -> nn.Linear:
@@ -18,19 +17,6 @@ def linear_layer(weight: Tensor, bias: Tensor) -> nn.Linear:
     layer = nn.Linear(weight.shape[1], weight.shape[0])
     layer.load_state_dict({"weight": weight, "bias": bias})
     return layer
-
-
-def folded_block(block: ConvBlock, input_scale: float, rows: int) -> nn.Sequential:
-    """A block with its batch norm and `input_scale` folded into the convolution."""
-    conv = nn.utils.fuse_conv_bn_eval(block.conv, block.bn)
-    assert conv.bias is not None
-    # Kernel rows that could only ever meet the padding are dropped.
-    spare = max(0, conv.weight.shape[2] // 2 - (rows - 1))
-    weight = conv.weight[:, :, spare : conv.weight.shape[2] - spare].transpose(2, 3) * input_scale
-    width, inputs, columns, rows = weight.shape
-    turned = nn.Conv2d(inputs, width, (columns, rows), padding=(columns // 2, rows // 2))
-    turned.load_state_dict({"weight": weight, "bias": conv.bias})
-    return nn.Sequential(turned, nn.ReLU(), nn.MaxPool2d(block.pool[::-1]))
 
 
 class _Direction(nn.Module):
@@ -78,11 +64,11 @@ class Unrolled(nn.Module):
         super().__init__()
         network = network.cpu().eval()
         self.blocks = nn.Sequential()
-        rows, scale = network.frontend.bands, network.input_scale
+        steps, rows, scale = network.frontend.frames, network.frontend.bands, network.input_scale
         for block in network.blocks:
-            self.blocks.append(folded_block(block, scale, rows))
-            rows, scale = rows // block.pool[0], 1.0
-        self._steps = network.frontend.frames >> len(network.blocks)
+            self.blocks.append(folded_block(block, scale, rows, steps))
+            steps, rows, scale = steps // 2, rows // block.pool[0], 1.0
+        self._steps = steps
         self.lower, self.lower_back, self.upper, self.upper_back = (
             _Direction(network.rnn1, name) for name in ("l0", "l0_reverse", "l1", "l1_reverse")
         )

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from sicrnn.export.unrolled import folded_block, linear_layer
+from sicrnn.export.convolution import folded_block
+from sicrnn.export.unrolled import linear_layer
 from sicrnn.train.counting.network import INPUT_SCALE, CounterNetwork
 from sicrnn.train.networks.vgg import VggLstm
 
