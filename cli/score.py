@@ -107,8 +107,15 @@ def _write(
         name = recording.paths[0].name
         if recording.warnings:
             name += f" (warning: {recording.warnings[0].rpartition(': ')[2]})"
-        start_s = recording.start_epoch_s
-        write_night(path, records, format=format, name=name, model=model, start_epoch_s=start_s)
+        write_night(
+            path,
+            records,
+            format=format,
+            name=name,
+            model=model,
+            start_epoch_s=recording.start_epoch_s,
+            warnings=recording.warnings,
+        )
         print(f"Wrote {path}", file=sys.stderr)
 
 

@@ -80,6 +80,8 @@ def test_damage_is_in_every_output(night, score, tmp_path):
     assert "cut short" in score(path, "--report", tmp_path / "r.html")
     assert "cut short" in score(path, "--json")["warnings"][0]
     assert "cut short" in (tmp_path / "r.html").read_text()
+    score(path, "--export", tmp_path / "r.json")
+    assert "cut short" in json.loads((tmp_path / "r.json").read_text())["warnings"][0]
 
 
 def test_spo2_reaches_the_night(night, score, tmp_path):
