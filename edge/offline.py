@@ -20,6 +20,12 @@ from sicrnn.edge.recording import Block, Recording, open_recording
 from sicrnn.edge.records import WINDOW_S, Record, Result
 
 
+class _FilePipeline(Pipeline):
+    """Nobody waits on a file's records, and the event stage costs far less in large batches."""
+
+    _BATCH_WINDOWS = 256
+
+
 def feed(pipeline: Pipeline, block: Block) -> list[Record]:
     """Pass one block of a recording to a pipeline."""
     pulses = dict(block.pulse)
@@ -33,7 +39,7 @@ def stream(
     recording: Recording, model: Detector, threshold: float | None = None
 ) -> Iterator[Record]:
     """Every record of a recording, in the order in which a device would publish them."""
-    pipeline = Pipeline(model, recording.rate_hz, threshold=threshold)
+    pipeline = _FilePipeline(model, recording.rate_hz, threshold=threshold)
     # Once it has freed a piece this large, glibc keeps each block's memory for the next block.
     np.empty(8 << 20, np.uint8)
     for block in recording.blocks():

@@ -13,7 +13,7 @@ from sicrnn.edge.events.counting.model import with_counter
 from sicrnn.edge.events.counting.votes import Counter
 from sicrnn.edge.events.sleep import with_sleep
 from sicrnn.edge.events.stage import EventStage
-from sicrnn.edge.features.analyzer import Analyzer, Windows
+from sicrnn.edge.features.analyzer import Analyzer, Windows, joined
 from sicrnn.edge.inference.detector import Detector
 from sicrnn.edge.records import Quality, Record
 
@@ -48,6 +48,9 @@ class Pipeline:
         30.0
     """
 
+    # The event stage waits for this many windows. A live monitor cannot wait.
+    _BATCH_WINDOWS = 1
+
     def __init__(
         self,
         model: Detector,
@@ -62,6 +65,7 @@ class Pipeline:
         model = with_sleep(with_counter(model, event_counter), sleep_model)
         self._analyzer = Analyzer(model.frontend, rate_hz)
         self._stage = EventStage(model, threshold, history, cautions)
+        self._waiting: list[Windows] = []
         self._finished = False
 
     @property
@@ -187,11 +191,20 @@ class Pipeline:
             >>> records[-1].kind
             'night'
         """
-        records = self._score(self._analyzer.finish()) + self._stage.finish()
+        records = self._score(self._analyzer.finish()) + self._flush() + self._stage.finish()
         self._finished = True
         return records
 
     def _score(self, batches: Iterable[Windows]) -> list[Record]:
         if self._finished:
             raise RuntimeError("this pipeline has finished; make a new one")
-        return [record for windows in batches for record in self._stage.push(windows)]
+        records: list[Record] = []
+        for windows in batches:
+            self._waiting.append(windows)
+            if sum(len(batch.measures) for batch in self._waiting) >= self._BATCH_WINDOWS:
+                records += self._flush()
+        return records
+
+    def _flush(self) -> list[Record]:
+        waiting, self._waiting = self._waiting, []
+        return self._stage.push(joined(waiting)) if waiting else []

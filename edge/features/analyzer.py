@@ -5,7 +5,7 @@ Training data is prepared by this same class, so a model meets on the device wha
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -21,7 +21,8 @@ from sicrnn.edge.samples import floats
 # Breath sounds lie above heart sounds and rumble, and within the lowest twelve Mel bands.
 BREATH_BAND_HZ = (150, 1200)
 _HUM_BINS = slice(5, 10)  # 35 to 75 Hz
-_LEVEL_BANDS = slice(1, 10)
+# The level is the mean of these bands, taken as a product because NumPy is slow on short rows.
+_LEVEL_BANDS = np.pad(np.full(9, 1 / 9, np.float32), (1, 2))
 # Of a window's 94 frames in order of level. The loudest tenth is left out, and with it the clicks.
 _LEVEL_RANKS = slice(56, 85)
 _QUARTER_FRAMES = np.arange(-1, 96, 4).clip(0, 94)
@@ -144,11 +145,11 @@ class Analyzer:
         slices = np.arange(self._hops_done * SLICES_PER_HOP, hops * SLICES_PER_HOP + 1)
         edges = np.rint(slices * (self._rate_hz / SLICES_PER_S)).astype(np.int64)
         first, size = int(edges[0]), int(edges[-1] - edges[0])
-        joined, *later = self._pending
+        pending, *later = self._pending
         if later:
-            joined = np.concatenate([floats(part) for part in self._pending])
-        samples = self._cleaned(joined[:size])
-        self._pending = [joined[size:]] if len(joined) > size else []
+            pending = np.concatenate([floats(part) for part in self._pending])
+        samples = self._cleaned(pending[:size])
+        self._pending = [pending[size:]] if len(pending) > size else []
         self._hops_done = hops
         self._faults.push(samples, edges - first, self._missing(first, size))
         if self._offset is None:
@@ -186,7 +187,7 @@ class Analyzer:
         measures["quality"], measures["clipped"], swing = self._faults.take(count)
         measures["floor_db"] = _floors_db(blocks[..., self._breath_bins])
         light = fe.features(power, fe.LIGHT, blocks)
-        frames_db = light[..., _LEVEL_BANDS].mean(axis=2)
+        frames_db = light @ _LEVEL_BANDS
         measures["level_db"] = measures["floor_db"] + _contrast_db(frames_db)
         trace_db = measures["floor_db"][:, None] + _quarters_db(frames_db)
         hum_db = 10 * np.log10(blocks[..., _HUM_BINS].sum(axis=2) + np.float32(fe.TINY))
@@ -196,6 +197,14 @@ class Analyzer:
         if self._own:
             power, blocks = self._own.take(count)
         yield Windows(fe.features(power, self._frontend, blocks), measures, trace_db, swing, hum_db)
+
+
+def joined(batches: Sequence[Windows]) -> Windows:
+    """Consecutive batches from one `Analyzer`, as one."""
+    if len(batches) == 1:
+        return batches[0]
+    names = (field.name for field in fields(Windows))
+    return Windows(*(np.concatenate([getattr(b, name) for b in batches]) for name in names))
 
 
 def _repeated(windows: Windows, count: int) -> Windows:
@@ -209,8 +218,9 @@ def _floors_db(blocks: Array) -> Array:
     stride = fe.LIGHT.frames_per_hop // fe.BLOCK_FRAMES
     each = np.concatenate([blocks[:-1, :stride].reshape(-1, blocks.shape[2]), blocks[-1]])
     # Averaging logarithms over frequency keeps the few bins that hold hum from setting a level.
-    levels = np.log10(each + np.float32(fe.TINY)).mean(axis=1)
-    floors_db: Array = 10 * fe.overlapping(levels, blocks.shape[1], stride).min(axis=1)
+    # NumPy has a vector form of the natural logarithm on more processors than of log10.
+    levels_db = np.log(each + np.float32(fe.TINY)).mean(axis=1) * np.float32(10 / np.log(10))
+    floors_db: Array = fe.overlapping(levels_db, blocks.shape[1], stride).min(axis=1)
     return floors_db
 
 

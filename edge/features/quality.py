@@ -69,8 +69,9 @@ class FaultMeter:
             slices[railed, _CLIPPED] = at_rail.mean(axis=1)
         if len(loud := np.flatnonzero(high - low >= STATIC_SWING)):
             heads = floats(rows[starts[loud], :128])
-            changes = np.diff(heads > heads.mean(axis=1, keepdims=True), axis=1)
-            slices[loud, _STATIC] = changes.mean(axis=1) >= STATIC_CROSSING_SHARE
+            above = heads > heads.mean(axis=1, keepdims=True)
+            changes = (above[:, 1:] != above[:, :-1]).sum(axis=1, dtype=np.uint8)
+            slices[loud, _STATIC] = changes >= STATIC_CROSSING_SHARE * (heads.shape[1] - 1)
         self._slices = np.concatenate([self._slices, slices])
 
     @property

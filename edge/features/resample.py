@@ -64,13 +64,15 @@ class _Decimator:
         hops = samples.reshape(-1, self._hop // span, span)
         rows = np.empty((*hops.shape[:2], _ROW), np.float32)
         matrix = self._matrix * INT16_STEP if samples.dtype == np.int16 else self._matrix
-        parts, begun = self._parts, np.empty(rows.shape[1:], np.float32)
-        # As single items, half rows are gathered much faster than NumPy would add them in place.
-        halves, begun_items = parts.view(_HALF), begun.view(_HALF)[:, 0]
-        for hop, out, items in zip(hops, rows, rows.view(_HALF)[..., 0], strict=True):
-            halves[0] = halves[-1]
-            np.matmul(hop.astype(np.float32, copy=False), matrix, out=parts[1:])
-            items[:], begun_items[:] = halves[1:, 0], halves[:-1, 1]
-            out += begun
+        # NumPy is slow on short rows. So every half row is added to the one before it in one flat
+        # pass, and every other sum is then gathered as a single item.
+        parts, fresh, flat = self._parts, self._parts[1:], self._parts.ravel()
+        ended, begun, sums = flat[2 * _ROW :], flat[_ROW:-_ROW], np.empty(fresh.size, np.float32)
+        wanted = sums.view(_HALF)[::2]
+        for hop, out in zip(hops, rows.view(_HALF)[..., 0], strict=True):
+            parts[0] = parts[-1]
+            np.matmul(hop.astype(np.float32, copy=False), matrix, out=fresh)
+            np.add(ended, begun, out=sums)
+            out[:] = wanted
         delay, self._delay = self._delay, 0
         return rows.ravel()[delay:size]

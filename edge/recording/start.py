@@ -9,7 +9,6 @@ from datetime import date, datetime, time, timedelta
 from pathlib import Path
 
 from sicrnn.edge.errors import InputError
-from sicrnn.edge.recording.clock_text import parse_clock
 from sicrnn.edge.recording.part import StartSource
 from sicrnn.edge.recording.wav import MAX_CHUNKS, SIGNATURES
 
@@ -42,6 +41,8 @@ def given_start(value: str | datetime) -> Start:
     """The value of `--start`: a date and time, or a time of day alone."""
     if isinstance(value, datetime):
         return Start(value.astimezone().replace(tzinfo=None) if value.tzinfo else value, "option")
+    from sicrnn.edge.recording.clock_text import parse_clock
+
     advice = "write it as 2026-03-14T23:59:30"
     try:
         clock = parse_clock(value)
@@ -88,6 +89,9 @@ def _bwf_start(path: Path) -> Start | None:
 def _stamp(text: str) -> datetime | None:
     if not (match := _STAMP.search(text)):
         return None
+    # Its patterns take 4% of a short recording's time to compile.
+    from sicrnn.edge.recording.clock_text import parse_clock
+
     year, month, day, hour, minute, second, half, zone = match.groups("")
     try:
         clock = parse_clock(f"{year}-{month}-{day} {hour}:{minute}:{second}{half}{zone}")

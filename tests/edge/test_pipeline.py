@@ -3,11 +3,15 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+import soundfile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import sicrnn
 from sicrnn.edge.errors import InputError
+from sicrnn.edge.offline import stream
 from sicrnn.edge.pipeline import Pipeline
+from sicrnn.edge.recording import open_recording
 from sicrnn.edge.records import Event, Hour, Result, Window
 from support.signals import RATE_HZ, SwingDetector, breathing, hiss, hum, scored
 
@@ -212,3 +216,14 @@ def test_integer_samples_and_the_threshold():
 def test_bad_arguments_are_named(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+def test_a_file_scored_in_large_batches_gives_the_records_of_live_sound(tmp_path):
+    changes = [(start_s, 25, 0) for start_s in range(100, 1200, 130)]
+    sound = (breathing(1250, changes) * 32768).astype(np.int16)
+    soundfile.write(tmp_path / "night.wav", sound, RATE_HZ)
+    model = sicrnn.load_model()
+    pipeline = Pipeline(model, RATE_HZ)
+    live = [r for part in np.split(sound, 250) for r in pipeline.push(part)] + pipeline.finish()
+    assert list(stream(open_recording([tmp_path / "night.wav"], keep_int16=True), model)) == live
+    assert live[-1].event_count == len(changes)
