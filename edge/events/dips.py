@@ -31,7 +31,7 @@ class Dip:
     before: Step  # the loudest window before it
     low: tuple[Step, ...]  # the windows in the lower half of the dip, and any between them
     fall_db: float  # that holds for two windows in a row, which is all that 10 s may give
-    lasting_fall_db: float  # that holds for three
+    lasting_fall_db: float  # that holds for three, from a level that holds for two
     under_baseline_db: float  # for two windows in a row
 
     @property
@@ -124,6 +124,9 @@ def _measured(steps: list[Step], after: list[Step]) -> Dip:
     top_db = min(levels[0], max(step.level_db for step in after))
     middle_db = (top_db + min(levels)) / 2
     low = [position for position, level_db in enumerate(levels[:-1]) if level_db <= middle_db]
+    # One short snore in each breath beats against the windows: now and then a single one holds two.
+    around = [step.level_db for step in (*steps, *after)]
+    lasting_top_db = max(map(min, around, around[1:]))
     two_db = min(map(max, levels, levels[1:]))
     three_db = min(map(max, levels, levels[1:], levels[2:]))
     # A window at the edge that is not wholly down holds some breathing, in proportion to its level.
@@ -137,6 +140,6 @@ def _measured(steps: list[Step], after: list[Step]) -> Dip:
         steps[0],
         tuple(steps[low[0] : low[-1] + 1]),
         top_db - two_db,
-        top_db - three_db,
+        min(top_db, lasting_top_db) - three_db,
         steps[low[0]].baseline_db - two_db,
     )

@@ -73,6 +73,14 @@ def test_by_sound_alone_a_lone_dip_must_be_deep(dip, flag_db, wanted):
     assert events(windows(300, [dip], flag_db)) == wanted
 
 
+@pytest.mark.parametrize(("loud_windows", "counted"), [(1, False), (2, True)])
+def test_a_run_of_dips_needs_breathing_between_them_that_lasts(loud_windows, counted):
+    # A short snore every 5 s falls twice into one window of five, which is then 10 dB louder.
+    period_s = 2 * (5 + loud_windows)
+    batch = windows(300, [(start_s, 5, 9) for start_s in range(2 * loud_windows, 300, period_s)])
+    assert bool(events(batch)) == counted
+
+
 @pytest.mark.parametrize(("fall_db", "wanted"), [(3, [(100, "apnea", "silence")]), (2.5, [])])
 def test_a_flagged_pause_in_faint_breathing_counts_because_it_reaches_the_noise(fall_db, wanted):
     batch = windows(300, [(100, 6, fall_db)], flag_db=2)

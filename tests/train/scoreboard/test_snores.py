@@ -59,7 +59,6 @@ def test_few_pauses_between_faint_snores_are_missed(snores):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("above_noise_db", "known_faults"), [(30, 3), (15, 1)])
-def test_unbroken_snoring_seldom_gives_events(snores, above_noise_db, known_faults):
-    # A short snore every 5 s beats against the 6 s windows, and the level swings by 10 dB.
-    assert np.count_nonzero(tally(snores, above_noise_db, ())[1]) <= known_faults
+@pytest.mark.parametrize("above_noise_db", [30, 15])
+def test_unbroken_snoring_gives_no_events(snores, above_noise_db):
+    assert not tally(snores, above_noise_db, ())[1].any()
