@@ -186,9 +186,7 @@ def features(power: Array, frontend: Frontend, blocks: Array | None = None) -> A
     frontend = frontend.analyzed
     if frontend.scale == "whiten":
         blocks = block_means(power) if blocks is None else blocks[..., : len(weights)]
-        # With the bins last, the division runs along long rows.
-        whitened = np.ascontiguousarray(weights.T) / _floor(blocks)[:, None]
-        ratio = power @ whitened.transpose(0, 2, 1)
+        ratio = power @ (weights / _floor(blocks)[..., None])
     elif frontend.scale == "floor":
         mel = power @ weights
         ratio = mel / _floor(block_means(mel))[:, None, :]

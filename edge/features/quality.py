@@ -81,10 +81,11 @@ class FaultMeter:
 
     def take(self, count: int) -> tuple[Array, Array, Array]:
         """The next windows' positions in `QUALITIES`, shares of clipping, and slices' swings."""
-        windows = overlapping(self._slices, SLICES_PER_WINDOW, SLICES_PER_HOP)[:count]
-        self._slices = self._slices[count * SLICES_PER_HOP :]
-        shares = _ONES @ windows.astype(np.float64) / SLICES_PER_WINDOW
-        swing, clipped = np.ascontiguousarray(windows[..., _SWING]), shares[:, _CLIPPED]
+        slices, self._slices = self._slices, self._slices[count * SLICES_PER_HOP :]
+        windows = overlapping(slices.astype(np.float64), SLICES_PER_WINDOW, SLICES_PER_HOP)[:count]
+        shares = _ONES @ windows / SLICES_PER_WINDOW
+        swing = overlapping(slices[:, _SWING], SLICES_PER_WINDOW, SLICES_PER_HOP)[:count]
+        clipped = shares[:, _CLIPPED]
         flat = (swing == 0).sum(axis=1)
         faults: dict[Quality, Array] = {
             "gap": shares[:, _MISSING] > 0,

@@ -25,6 +25,7 @@ from sicrnn.edge.recording.part import (
     Sound,
     Warn,
     check_spo2,
+    is_edf,
 )
 from sicrnn.edge.recording.sequence import JOINED_ACROSS, arrange
 from sicrnn.edge.recording.start import Start, audio_start, given_start
@@ -170,16 +171,15 @@ def _note(warnings: list[str], message: str) -> None:
 
 def open_parts(paths: Sequence[Path], channel: str | int | None, warn: Warn) -> list[Part]:
     """The same channel of each file, in the order given."""
-    from sicrnn.edge.recording import edffile
-
     if not paths:
         raise InputError("no recording was given")
     _check_files(paths)
-    kinds = [edffile.is_edf(path) for path in paths]
+    kinds = [is_edf(path) for path in paths]
     if all(kinds):
         from sicrnn.edge.recording.edf import edf_part
+        from sicrnn.edge.recording.edffile import open_edf
 
-        parts = [edf_part(edffile.open_edf(path, warn), channel, warn) for path in paths]
+        parts = [edf_part(open_edf(path, warn), channel, warn) for path in paths]
     elif any(kinds):
         other = paths[kinds.index(not kinds[0])]
         raise InputError(f"{other}: EDF and audio files cannot be parts of one recording")

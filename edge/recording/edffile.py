@@ -21,7 +21,6 @@ from sicrnn.edge.errors import InputError
 from sicrnn.edge.recording import part, pcm
 from sicrnn.edge.recording.part import Warn
 
-SIGNATURES = (b"0       ", b"0\0\0\0\0\0\0\0", b"\xffBIOSEMI")
 MAX_ANNOTATION_SAMPLES = 1 << 22
 # Writers round a record's onset; a smaller step than this is not a break.
 ONSET_TOLERANCE_S = 0.01
@@ -178,12 +177,6 @@ class EdfFile:
                 pcm.read_into(file, self._place(record) + signal.offset + skip, piece)
             record, skip, filled = record + rows, 0, filled + len(piece)
         return out
-
-
-def is_edf(path: Path) -> bool:
-    """Whether a file begins as EDF or BDF does."""
-    with path.open("rb") as file:
-        return file.read(8) in SIGNATURES
 
 
 def open_edf(path: Path, warn: Warn) -> EdfFile:

@@ -63,6 +63,12 @@ class Sound:
     blocks: Callable[[int | slice], Iterator[Block]]
 
 
+def is_edf(path: Path) -> bool:
+    """Whether a file begins as EDF or BDF does."""
+    with path.open("rb") as file:
+        return file.read(8) in (b"0       ", b"0\0\0\0\0\0\0\0", b"\xffBIOSEMI")
+
+
 def block_frames(rate_hz: float, channels: int = 1) -> int:
     """Frames to read at once: whole hops where they fit, which the analyser need not copy."""
     hop = max(1, round(HOP_S * rate_hz))

@@ -58,7 +58,7 @@ def read_spo2(path: Path, start: Start | None, duration_s: float | None, warn: W
 
 def _read(path: Path, warn: Warn) -> Readings:
     """The content decides the format, whatever the file is called."""
-    if edffile.is_edf(path):
+    if part.is_edf(path):
         return _read_edf(path, warn)
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: too large (the limit is {MAX_BYTES:,} bytes)")

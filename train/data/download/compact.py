@@ -13,7 +13,8 @@ from sicrnn.edge.arrays import Array
 from sicrnn.edge.errors import InputError
 from sicrnn.edge.features.resample import resampler
 from sicrnn.edge.recording.edf import spo2_signal
-from sicrnn.edge.recording.edffile import EdfFile, Signal, is_edf, open_edf
+from sicrnn.edge.recording.edffile import EdfFile, Signal, open_edf
+from sicrnn.edge.recording.part import is_edf
 from sicrnn.train.data.download.transfer import UnusableFile
 
 RATE_HZ = 16000  # the highest that any front end reads

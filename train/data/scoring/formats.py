@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from sicrnn.edge.errors import InputError
-from sicrnn.edge.recording.edffile import is_edf, open_edf
-from sicrnn.edge.recording.part import Warn
+from sicrnn.edge.recording.edffile import open_edf
+from sicrnn.edge.recording.part import Warn, is_edf
 from sicrnn.edge.textfile import peek_text
 from sicrnn.train.data.scoring import (
     audacity,

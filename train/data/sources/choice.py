@@ -8,8 +8,7 @@ from pathlib import Path
 
 from sicrnn.edge.errors import InputError
 from sicrnn.edge.recording.clock_text import WrittenTime
-from sicrnn.edge.recording.edffile import is_edf
-from sicrnn.edge.recording.part import Warn
+from sicrnn.edge.recording.part import Warn, is_edf
 from sicrnn.train.data.scoring import resmed, ucddb
 from sicrnn.train.data.scoring.annotations import has_events, has_stages
 from sicrnn.train.data.scoring.formats import read_scoring

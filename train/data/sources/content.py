@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from sicrnn.edge.errors import InputError
-from sicrnn.edge.recording.edffile import EdfFile, is_edf, open_edf
+from sicrnn.edge.recording.edffile import EdfFile, open_edf
+from sicrnn.edge.recording.part import is_edf
 from sicrnn.edge.records import MIN_RATE_HZ
 from sicrnn.edge.textfile import peek_text
 from sicrnn.train.data.scoring.formats import text_reader
