@@ -41,18 +41,46 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "models", nargs="*", metavar="MODEL", help="mel12, mel8 or .tflite files (default: bundled)"
+        "models",
+        nargs="*",
+        metavar="MODEL",
+        help="mel12, mel8 or .tflite files (default: the bundled models)",
     )
-    add("--model", action="append", default=[], help="another way to name one")
-    add("--board", help="hold the figures against this board's budget (default: the one found)")
-    add("--windows", type=int, default=300, metavar="N", help="how many to time (default: 300)")
-    add("--rate", type=int, default=48000, metavar="HZ", help="the microphone's (default: 48000)")
     add(
-        "--sustain", type=float, metavar="S", help=f"run flat out (default: {SUSTAIN_S} on a board)"
+        "--model", action="append", default=[], help="the same as a MODEL argument; may be repeated"
     )
-    add("--layers", action="store_true", help="list every operator")
-    add("--compare", action="store_true", help="also time the paper's recipe (export extra)")
-    add("--json", action="store_true", help="print every figure as one object")
+    add(
+        "--board",
+        help="compare with this board's limits of time and memory (default: the board in use)",
+    )
+    add(
+        "--windows",
+        type=int,
+        default=300,
+        metavar="N",
+        help="how many windows of sound to time (default: 300)",
+    )
+    add(
+        "--rate",
+        type=int,
+        default=48000,
+        metavar="HZ",
+        help="the microphone's sample rate (default: 48000)",
+    )
+    add(
+        "--sustain",
+        type=float,
+        metavar="S",
+        help=f"seconds to run at full load, to check for overheating (default: {SUSTAIN_S} on a "
+        "board, else 0)",
+    )
+    add("--layers", action="store_true", help="list every operator of the network")
+    add(
+        "--compare",
+        action="store_true",
+        help="also time the paper's method, in librosa and PyTorch; needs the export extra",
+    )
+    add("--json", action="store_true", help="print every figure as JSON")
     add("--html", type=Path, metavar="FILE", help="also write a one-page report to share")
     add(
         "--results",

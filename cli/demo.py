@@ -13,19 +13,47 @@ from sicrnn.edge.inference.modelfile import DEFAULT_MODEL
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--hours", type=float, default=4.5, metavar="H", help="the night's length (default 4.5)")
-    add("--ahi", type=float, default=22.0, metavar="N", help="events an hour (default 22)")
-    add("--seed", type=int, default=0, metavar="S", help="another seed gives another sleeper")
+    add(
+        "--hours",
+        type=float,
+        default=4.5,
+        metavar="H",
+        help="the night's length in hours (default: 4.5)",
+    )
+    add(
+        "--ahi",
+        type=float,
+        default=22.0,
+        metavar="N",
+        help="apneas and hypopneas an hour (default: 22)",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="S",
+        help="another seed gives another sleeper (default: 0)",
+    )
     add("--model", default=DEFAULT_MODEL, help="mel12 (default), mel8 or a .tflite file")
     add(
         "--out",
         type=Path,
         default=Path("out"),
         metavar="DIR",
-        help="the report's folder (default out)",
+        help="the folder for the night's report (default: out)",
     )
-    add("--serve", action="store_true", help="instead, serve the portal with simulated beds")
-    add("--port", type=int, default=8000, metavar="N", help="the portal's port (default 8000)")
+    add(
+        "--serve",
+        action="store_true",
+        help="serve the portal with simulated beds, instead of playing one night",
+    )
+    add(
+        "--port",
+        type=int,
+        default=8000,
+        metavar="N",
+        help="with --serve: the portal's port (default: 8000)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=36,
         metavar="N",
-        help="how long to listen to the microphone (default 36)",
+        help="seconds to listen to the microphone (default: 36)",
     )
     parser.add_argument("--json", action="store_true", help="print the findings as JSON")
     own = ("device_id", "state_dir", "model", "event_counter", "threads", "microphone")

@@ -33,7 +33,7 @@ def _patients(text: str) -> str:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("dataset", choices=("psg-audio",), help="what to fetch")
+    add("dataset", choices=("psg-audio",), help="the data set to fetch")
     add(
         "--out",
         type=Path,
@@ -41,7 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder to fill; repeat the command to resume",
     )
-    add("--urls", type=Path, metavar="FILE", help="one URL a line (default: ScienceDB's own list)")
+    add(
+        "--urls",
+        type=Path,
+        metavar="FILE",
+        help="a list of the files to fetch, one URL a line (default: the host's own list)",
+    )
     add(
         "--patients",
         type=_patients,
@@ -49,7 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="WHICH",
         help="all (the default), paper for the SiCRNN paper's 37, or a number of patients",
     )
-    add("--dry-run", action="store_true", help="fetch only the scoring, and say what is needed")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="fetch only the scoring, and say how much download and disk the sound needs",
+    )
     add("--allow-missing", action="store_true", help="go on without files that do not arrive")
 
 

@@ -23,46 +23,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "model",
         metavar="MODEL",
-        help="a bundled name, .tflite file or checkpoint, of a window model or an event counter",
+        help="mel12, mel8, rsn-light, a .tflite file, a checkpoint or its run's folder",
     )
     add(
         "--data",
         type=Path,
         required=True,
         metavar="STORE",
-        help="a store from `prepare` or `simulate --store`",
+        help="prepared data, from `prepare` or `simulate --store`",
     )
     add(
         "--split",
         choices=("train", "validation", "test", "all"),
         default="test",
-        help="which nights (default: test)",
+        help="whose nights to use (default: test)",
     )
     add("--out", type=Path, metavar="DIR", help="write evaluation.json and plots here")
     add(
         "--threshold",
         type=float,
         metavar="P",
-        help="flag windows at this score (default: the model's)",
+        help="flag windows that score this or more, between 0 and 1 (default: the model's)",
     )
     add(
         "--edges",
         choices=("drop", "negative"),
         default="drop",
-        help="windows across an event's edge: leave them out (default), or call them negative",
+        help="drop windows across an event's edge (default), or count them as normal",
     )
     add(
         "--event-counter",
         metavar="COUNTER",
-        help="find events with rsn-light, a .tflite file or a checkpoint",
+        help="count events with this network: rsn-light, a .tflite file or a checkpoint (default: "
+        "by rules)",
     )
-    add("--no-oximeter", action="store_true", help="ignore the nights' SpO2")
+    add("--no-oximeter", action="store_true", help="ignore the nights' blood oxygen (SpO2)")
     add(
         "--read-outs",
         action="store_true",
-        help="instead, compare k-means, SVC and KNN on a checkpoint's embeddings",
+        help="instead, compare three classifiers on a checkpoint's embeddings: k-means, support "
+        "vectors and nearest neighbours",
     )
-    add("--json", action="store_true", help="print every figure as one object")
+    add("--json", action="store_true", help="print every figure as JSON")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -17,20 +17,30 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("checkpoint", metavar="CHECKPOINT", help="a run's folder, its model.pt, mel12 or mel8")
+    add("checkpoint", metavar="CHECKPOINT", help="a run's folder, its model.pt, or a bundled model")
     add("--out", type=Path, required=True, metavar="FILE.tflite", help="the model file to write")
-    add("--data", type=Path, help="the store to calibrate and check on (default: as trained)")
+    add(
+        "--data",
+        type=Path,
+        help="prepared data, to set the int8 ranges and check the result (default: the training "
+        "data, else generated audio)",
+    )
     add(
         "--threshold",
         type=float,
-        help="the score at which the model flags a window (default: as trained)",
+        help="flag windows that score this or more, between 0 and 1; for an event counter, the "
+        "vote that makes an event (default: as trained)",
     )
-    add("--mixed", action="store_true", help="keep the recurrent layers in float")
+    add(
+        "--mixed",
+        action="store_true",
+        help="keep the recurrent layers in float, if int8 rounds them too coarsely",
+    )
     add(
         "--min-agreement",
         type=float,
         metavar="SHARE",
-        help="refuse a model that matches fewer of PyTorch's flags (default: 0.99)",
+        help="write nothing unless this share of its flags match PyTorch's (default: 0.99)",
     )
 
 

@@ -35,10 +35,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what to write (give one of the first three)")
     where = group.add_mutually_exclusive_group(required=True)
     where.add_argument(
-        "--boot-dir", type=Path, metavar="DIR", help="change a card's mounted boot partition"
+        "--boot-dir",
+        type=Path,
+        metavar="DIR",
+        help="set up the card whose boot partition is mounted here",
     )
     where.add_argument(
-        "--image", type=Path, metavar="IMG", help="change a copy of this .img or .img.xz"
+        "--image",
+        type=Path,
+        metavar="IMG",
+        help="set up a copy of this .img or .img.xz system image",
     )
     where.add_argument(
         "--bundle",
@@ -50,10 +56,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="IMG",
-        help="with --image: where the copy goes (default: ID.img)",
+        help="with --image: where the copy goes (default: DEVICE_ID.img)",
     )
     group.add_argument(
-        "--device", type=Path, metavar="DISK", help="with --image: also write the copy to this card"
+        "--device",
+        type=Path,
+        metavar="DISK",
+        help="with --image: also write the copy to this card, which erases it",
     )
     group.add_argument(
         "--yes", action="store_true", help="with --device: erase the card without asking"

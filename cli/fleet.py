@@ -33,7 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where to write the beds' and the broker's files",
     )
     group = parser.add_argument_group("the broker")
-    group.add_argument("--server-cert", type=Path, metavar="PATH", help="its certificate, for TLS")
+    group.add_argument(
+        "--server-cert", type=Path, metavar="PATH", help="the broker's certificate, for TLS"
+    )
     group.add_argument("--server-key", type=Path, metavar="PATH", help="that certificate's key")
     group.add_argument(
         "--listen", metavar="ADDRESS", help="the address that it listens on (default: all)"
@@ -42,7 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--broker-dir",
         type=Path,
         metavar="DIR",
-        help="where its files and database will be (default: /etc/mosquitto, /var/lib/mosquitto)",
+        help="the folder for its settings and database, on its own machine (default: "
+        "/etc/mosquitto and /var/lib/mosquitto)",
     )
     options.add_flags(parser, without=PER_BED + STANDALONE)
 

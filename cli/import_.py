@@ -20,8 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="STORE",
         help="prepared data to fit a SiCRNN's centroids on, and to check its export",
     )
-    add("--bands", type=int, help="a SiCRNN's Mel bands, if it has no parameters.json beside it")
-    add("--name", help="the model's name in payloads")
+    add(
+        "--bands",
+        type=int,
+        help="a SiCRNN's number of Mel bands, if it has no parameters.json beside it",
+    )
+    add("--name", help="the model's name in results (default: sicrnn-imported or co-crnn-imported)")
     plan.add_decision_rule(parser, "plain")
 
 

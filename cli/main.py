@@ -27,18 +27,18 @@ COMMANDS = {
     "flash": ("", "set up a device: write its card, an image or an installer"),
     "fleet": ("", "set up many beds and their broker from a CSV file"),
     "doctor": ("", "check a device's microphone, broker, clock and more"),
-    "bench": ("", "measure operations, latency and memory"),
+    "bench": ("", "measure a model's speed and memory on this machine"),
     "portal": ("portal", "serve the care portal: every bed's nights in a browser"),
     "tokens": ("portal", "make, list and revoke the portal's named tokens"),
-    "simulate": ("", "make nights with known events"),
-    "download": ("train", "fetch a compact copy of PSG-Audio"),
+    "simulate": ("", "make simulated nights of sound with known events"),
+    "download": ("train", "fetch PSG-Audio, a public data set of scored nights"),
     "prepare": ("train", "turn scored recordings into training data"),
     "train": ("train", "train or fine-tune a model"),
-    "tune": ("train", "search for hyperparameters"),
-    "evaluate": ("train", "measure a model on prepared data"),
-    "scoreboard": ("", "measure a model on real clips and real nights' airflow"),
-    "export": ("export", "turn a checkpoint into an int8 .tflite model"),
-    "import": ("train", "turn a checkpoint of the papers' authors into one of ours"),
+    "tune": ("train", "search for a good network shape"),
+    "evaluate": ("train", "measure a model's accuracy on prepared data"),
+    "scoreboard": ("", "measure a model's accuracy on real clips and real airflow"),
+    "export": ("export", "turn a trained model into the .tflite file that a device runs"),
+    "import": ("train", "convert the SiCRNN or CO-CRNN authors' weights to a checkpoint"),
 }
 # Libraries that belong to another extra than their command's.
 _EXTRAS = {"gpiozero": "gpio", "fastapi": "portal", "sqlalchemy": "portal"}
@@ -47,7 +47,7 @@ _EXTRAS = {"gpiozero": "gpio", "fastapi": "portal", "sqlalchemy": "portal"}
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sicrnn",
-        description="A bedside sleep-apnea monitor that listens to a tracheal microphone.",
+        description="A bedside sleep-apnea monitor that listens to a microphone on the throat.",
         epilog="A screening and research tool. Not a medical device, and not an alarm.",
     )
     parser.add_argument("--version", action="version", version=f"sicrnn {__version__}")

@@ -31,7 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "session",
         nargs="?",
-        help="the start of a night's id, or latest (export's default); erase also takes all",
+        help="which night: the first characters of its id, or `latest` (the default for export); "
+        "erase also takes `all`",
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="the file that export writes")
     parser.add_argument(

@@ -33,16 +33,26 @@ def add_decision_rule(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--decision-rule",
         choices=get_args(DecisionRule),
-        help="plain flags the nearer centroid, as the paper does; calibrated moves the boundary to "
-        f"suit the validation windows (default: {default})",
+        help="plain flags a window that is nearer to apnea than to normal breathing, as the paper "
+        f"does; calibrated moves that boundary to suit the validation windows (default: {default})",
     )
 
 
 def add_shared(parser: argparse.ArgumentParser) -> None:
     """Add the flags for the data and the schedule."""
     add = parser.add_argument
-    add("--data", type=Path, required=True, help="a store from `prepare` or `simulate --store`")
-    add("--out", type=Path, required=True, help="the run's folder; a stopped run resumes from it")
+    add(
+        "--data",
+        type=Path,
+        required=True,
+        help="prepared data, from `prepare` or `simulate --store`",
+    )
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        help="the folder for the results; repeat the command to resume",
+    )
     add(
         "--preset",
         choices=PRESETS,
@@ -55,20 +65,41 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="PERSON",
-        help="people whose nights are not used",
+        help="leave out these people's nights",
     )
-    add("--frontend", choices=FRONTENDS, help="as the store was prepared (default: the preset's)")
-    add("--widths", type=numbers, metavar="N,N", help="channels in each block")
+    add(
+        "--frontend",
+        choices=FRONTENDS,
+        help="how sound becomes a spectrogram; it must suit --data (default: the preset's)",
+    )
+    add(
+        "--widths",
+        type=numbers,
+        metavar="N,N",
+        help="channels in each convolutional block (default: the preset's)",
+    )
     add_decision_rule(parser, "the preset's")
     add = parser.add_argument_group("training (default: as the preset)").add_argument
     add("--epochs", type=int, help="rounds of training; each ends with validation")
     add("--steps", type=int, help="batches in an epoch")
     add("--batch", type=int, help="windows in a batch, for each process")
-    add("--optimizer", choices=("adamw", "sgd"), help="adamw also warms up and decays its rate")
+    add(
+        "--optimizer",
+        choices=("adamw", "sgd"),
+        help="adamw warms up and then lowers its learning rate; sgd keeps it fixed",
+    )
     add("--learning-rate", type=float, help="the optimizer's step size")
-    add("--augment", action=argparse.BooleanOptionalAction, help="shift and tilt the bands")
-    add("--seed", type=int, help="for the starting weights and the batches")
-    add("--windows", type=int, help="train on a fixed sample of this many windows")
+    add(
+        "--augment",
+        action=argparse.BooleanOptionalAction,
+        help="shift and tilt each window's spectrum at random",
+    )
+    add("--seed", type=int, help="the seed of the starting weights and the batches")
+    add(
+        "--windows",
+        type=int,
+        help="train on a fixed sample of this many windows (default: all, or 10000 for tune)",
+    )
     add("--hypopneas", choices=("positive", "drop"), help="count hypopneas as apnea, or drop them")
     add(
         "--edges",

@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("db", "URL", DEFAULT_DATABASE, "the database: sqlite:///FILE or postgresql://HOST/NAME"),
         ("host", "ADDRESS", "127.0.0.1", "the address to listen on"),
         ("port", "N", "8000", "the port to listen on"),
-        ("instance", "NAME", None, "share the load with other named instances of this database"),
-        ("max-db-mb", "N", None, "delete the oldest nights to keep SQLite under this size"),
+        ("instance", "NAME", None, "this portal's name, where several share one database"),
+        ("max-db-mb", "N", None, "erase the oldest nights to keep SQLite under this many MB"),
         ("retention-days", "N", None, "erase each night this many days after it began"),
     ):
         variable = f"SICRNN_PORTAL_{name.upper().replace('-', '_')}"
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar=metavar,
             type=int if metavar == "N" else str,
             default=os.environ.get(variable) or default,
-            help=f"{about} (or {variable}{f'; default {default}' if default else ''})",
+            help=f"{about} (or {variable}; default: {default or 'none'})",
         )
 
 

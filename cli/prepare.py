@@ -42,30 +42,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a scoring file or folder, if it is not beside the sound",
     )
     add("--start", metavar="TIME", help=START_HELP)
-    add("--channel", help="the tracheal channel: its label, left, right, or its number from 1")
+    add(
+        "--channel",
+        help="the throat microphone's channel: a label, left, right, or a number from 1 (default: "
+        "automatic)",
+    )
     add(
         "--split",
         choices=SCHEMES,
         default="random",
-        help="how people are divided into train, validation and test (default: random, 70/15/15)",
+        help="how to divide people into train, validation and test: at random, 70/15/15 "
+        "(default); as in one of the SiCRNN paper's splits; or all into the one named",
     )
-    add("--seed", type=int, default=0, help="for the random split (default: 0)")
+    add("--seed", type=int, default=0, help="the seed of the random split (default: 0)")
     add(
         "--audio",
         choices=get_args(Audio),
-        help="the kind of audio, which `evaluate` reports apart (default: real)",
+        help="the kind of audio; `evaluate` reports each kind apart (default: real, unless "
+        "`simulate` made it)",
     )
     add(
         "--allow-missing",
         action="store_true",
-        help="keep a night that lacks some sound, without the events scored there",
+        help="keep a night that lacks some sound, and leave out the events in that time",
     )
     add(
         "--jobs",
         type=int,
         default=DEFAULT_JOBS,
         metavar="N",
-        help="nights at once (default: a core each, up to 4)",
+        help="how many nights to read at once (default: one for each core, up to 4)",
     )
     choose = parser.add_mutually_exclusive_group().add_argument
     choose(
@@ -76,7 +82,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choose("--preset", choices=PRESETS, help="use this training preset's front end")
     choose("--model", help="use the front end of this model or checkpoint")
     add(
-        "--bands", type=int, metavar="N", help="keep the lowest N bands (default: as the front end)"
+        "--bands",
+        type=int,
+        metavar="N",
+        help="keep the lowest N frequency bands (default: the front end's number)",
     )
 
 

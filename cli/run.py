@@ -31,12 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="replay a recording, or its parts, instead of listening",
+        help="replay a recording, or its consecutive parts, instead of listening",
     )
-    parser.add_argument("--realtime", action="store_true", help="replay at the recording's pace")
-    parser.add_argument("--spo2", metavar="FILE", help="an oximeter's export for the replay")
     parser.add_argument(
-        "--start", metavar="TIME", help="when the replay's sound began, such as 2026-03-14T23:59:30"
+        "--realtime", action="store_true", help="replay in real time (default: as fast as possible)"
+    )
+    parser.add_argument(
+        "--spo2", metavar="FILE", help="an oximeter's file of blood oxygen, for the replay"
+    )
+    parser.add_argument(
+        "--start",
+        metavar="TIME",
+        help="when the replay's sound began, such as 2026-03-14T23:59:30 (default: as its file "
+        "says, else now)",
     )
     add_flags(parser)
 

@@ -21,14 +21,43 @@ _SETTINGS = ("model", "channel", "threshold", "event_counter", "sleep_model")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="a recording, or its consecutive parts")
-    add("--model", help=f"mel12, mel8 or a .tflite file (default {DEFAULT_MODEL})")
-    add("--channel", help="the tracheal channel: its label, left, right, or its number from 1")
-    add("--spo2", metavar="FILE", help="an oximeter's export: CSV, EDF, .vld, O2Ring S or Domino")
-    add("--start", metavar="TIME", help="when the sound began, such as 2026-03-14T23:59:30")
-    add("--threshold", type=float, metavar="P", help="the score that flags a window")
-    add("--event-counter", metavar="COUNTER", help="count events with rsn-light or a .tflite file")
-    add("--sleep-model", metavar="FILE", help="add events per hour of sleep, by this .tflite file")
-    add("--config", metavar="FILE", help="a settings file for models, channel and threshold")
+    add("--model", help=f"mel12, mel8 or a .tflite file (default: {DEFAULT_MODEL})")
+    add(
+        "--channel",
+        help="the throat microphone's channel: a label, left, right, or a number from 1 (default: "
+        "automatic)",
+    )
+    add(
+        "--spo2",
+        metavar="FILE",
+        help="an oximeter's file of blood oxygen: CSV, EDF, .vld, O2Ring S or Domino",
+    )
+    add(
+        "--start",
+        metavar="TIME",
+        help="when the sound began, such as 2026-03-14T23:59:30 (default: as its file says)",
+    )
+    add(
+        "--threshold",
+        type=float,
+        metavar="P",
+        help="flag windows that score this or more, between 0 and 1 (default: the model's)",
+    )
+    add(
+        "--event-counter",
+        metavar="COUNTER",
+        help="count events with this network, rsn-light or a .tflite file (default: by rules)",
+    )
+    add(
+        "--sleep-model",
+        metavar="FILE",
+        help="also give events per hour of sleep, with this .tflite sleep model",
+    )
+    add(
+        "--config",
+        metavar="FILE",
+        help="take the models, channel and threshold from this TOML settings file",
+    )
     add("--json", action="store_true", help="print every window, event and hour as JSON")
     add("--report", type=Path, metavar="OUT.html", help="write a printable report")
     add(

@@ -34,13 +34,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=DEFAULT_MODEL,
         help="a bundled model, a .tflite file or a checkpoint (default: %(default)s)",
     )
-    add("--event-counter", metavar="COUNTER", help="find events with this, in place of the rules")
+    add(
+        "--event-counter",
+        metavar="COUNTER",
+        help="count events with this network: rsn-light, a .tflite file or a checkpoint (default: "
+        "by rules)",
+    )
     add(
         "--sweep",
         action="store_true",
         help="repeat the nights with six other ways to turn airflow into sound",
     )
-    add("--json", action="store_true", help="print every figure as one object")
+    add("--json", action="store_true", help="print every figure as JSON")
 
 
 def run(args: argparse.Namespace) -> int:

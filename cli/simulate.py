@@ -28,19 +28,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help="one night as .wav or .flac, with its events and SpO2 as CSV",
+        help="write one night as .wav or .flac, with its events and SpO2 beside it as CSV",
     )
-    target("--store", type=Path, metavar="DIR", help="many nights, ready for `train`")
+    target(
+        "--store",
+        type=Path,
+        metavar="DIR",
+        help="write many recordings as prepared data for `train`",
+    )
     add = parser.add_argument
     add("--sounds", type=Path, metavar="DIR", help="use the real breaths and noises in this folder")
-    add("--scoring", type=Path, metavar="DIR", help="take the events from these .rml files")
     add(
-        "--hours", type=float, help="a night's length (default: as scored, else 1, or 5 in a store)"
+        "--scoring",
+        type=Path,
+        metavar="DIR",
+        help="take the events from PSG-Audio's .rml files in this folder",
+    )
+    add(
+        "--hours",
+        type=float,
+        help="a night's length in hours (default: the real night's with --scoring or --airflow; "
+        "else 1, or 5 with --store)",
     )
     add("--seed", type=int, default=0, help="another seed gives other sound (default: 0)")
     add = parser.add_argument_group("with --out").add_argument
-    add("--ahi", type=float, default=20, help="events an hour, without --scoring (default: 20)")
-    add("--rate", type=int, default=16000, metavar="HZ", help="sample rate (default: 16000)")
+    add(
+        "--ahi",
+        type=float,
+        default=20,
+        help="apneas and hypopneas an hour, without --scoring (default: 20)",
+    )
+    add("--rate", type=int, default=16000, metavar="HZ", help="the sample rate (default: 16000)")
     add = parser.add_argument_group("with --out, from a real night's airflow").add_argument
     add("--airflow", type=Path, metavar="EDF", help="follow this file's airflow, SpO2 and scoring")
     add(
@@ -53,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--breath-db",
         type=float,
         default=Acoustics.breath_db,
-        help="a typical breath's level above the hiss (default: 30)",
+        help="a typical breath's level, in dB above the hiss (default: 30)",
     )
     add(
         "--trachea",
@@ -66,22 +84,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--excerpts",
         type=int,
         default=Corpus.excerpts,
-        help=f"recordings of {EXCERPT_S} s for training (default: %(default)s)",
+        help=f"how many {EXCERPT_S} s recordings to make for training (default: %(default)s)",
     )
     add(
         "--nights",
         type=int,
         default=Corpus.nights,
-        help="whole nights for testing (default: %(default)s)",
+        help="how many whole nights to make for testing (default: %(default)s)",
     )
     add(
         "--preset",
         choices=PRESETS,
         default="mel12",
-        help="use this preset's front end (default: mel12)",
+        help="make the spectrograms that this training preset needs (default: mel12)",
     )
-    add("--frontend", choices=FRONTENDS, help="use this front end, with the preset's bands")
-    add("--jobs", type=int, default=os.cpu_count() or 1, help="processes (default: one a core)")
+    add(
+        "--frontend",
+        choices=FRONTENDS,
+        help="how sound becomes a spectrogram (default: the preset's)",
+    )
+    add(
+        "--jobs",
+        type=int,
+        default=os.cpu_count() or 1,
+        help="how many processes to use (default: one for each core)",
+    )
 
 
 def _write_truth(night: RenderedNight, audio: Path) -> None:

@@ -28,25 +28,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         choices=("list", "add", "revoke"),
         default="list",
-        help="list the tokens (default), make one, or withdraw one",
+        help="list the tokens (default), make one, or revoke one",
     )
-    parser.add_argument("name", nargs="?", help="who or what the token is for")
+    parser.add_argument("name", nargs="?", help="the token's name, such as night-nurse")
     kind = parser.add_mutually_exclusive_group()
-    kind.add_argument("--read-only", action="store_true", help="it may read and export (default)")
     kind.add_argument(
-        "--full", action="store_true", help="it may also erase, change stays and read the audit log"
+        "--read-only", action="store_true", help="the token may read and export (default)"
+    )
+    kind.add_argument(
+        "--full",
+        action="store_true",
+        help="the token may also erase, change stays and read the audit log",
     )
     beds = parser.add_mutually_exclusive_group()
     beds.add_argument(
-        "--beds", action="append", metavar="ID,ID", help="only these beds (default every bed)"
+        "--beds",
+        action="append",
+        metavar="ID,ID",
+        help="the token sees only these beds (default: every bed)",
     )
-    beds.add_argument("--no-beds", action="store_true", help="no bed: only health and metrics")
+    beds.add_argument(
+        "--no-beds",
+        action="store_true",
+        help="the token sees no bed, only the portal's health and metrics",
+    )
     parser.add_argument("--json", action="store_true", help="list the tokens as JSON")
     parser.add_argument(
         "--db",
         metavar="URL",
         default=os.environ.get("SICRNN_PORTAL_DB") or DEFAULT_DATABASE,
-        help=f"the portal's database (or SICRNN_PORTAL_DB; default {DEFAULT_DATABASE})",
+        help=f"the portal's database (or SICRNN_PORTAL_DB; default: {DEFAULT_DATABASE})",
     )
 
 

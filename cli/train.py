@@ -25,25 +25,32 @@ SCREENING = TrainingSchedule(epochs=1, steps=200, batch=64, augment=False)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     plan.add_shared(parser)
     add = parser.add_argument
-    add("--recipe", choices=RECIPES, help="what to learn, and how (default: the preset's)")
-    add("--init", metavar="MODEL", help="fine-tune mel12, mel8 or a checkpoint")
-    add("--name", help="the model's name in payloads (default: the preset's)")
+    add("--recipe", choices=RECIPES, help="the method of training (default: the preset's)")
+    add(
+        "--init",
+        metavar="MODEL",
+        help="fine-tune mel12, mel8, rsn-light or a checkpoint (default: train from scratch)",
+    )
+    add(
+        "--name",
+        help="the model's name in results (default: the preset's, or MODEL-tuned with --init)",
+    )
     add = parser.add_argument_group("network (default: as the preset)").add_argument
-    add("--bands", type=int, help="the number of lowest Mel bands")
+    add("--bands", type=int, help="how many Mel bands to use, from the lowest up")
     add(
         "--kernel",
         type=plan.numbers,
         metavar="F,T",
-        help="its size over frequency and time, such as 3,3",
+        help="the convolutions' size in frequency and time, such as 3,3",
     )
     add("--blocks", type=int, help="the number of convolutional blocks")
-    add("--hidden", type=int, help="the GRU's or LSTM's size")
+    add("--hidden", type=int, help="the number of units in the GRU or LSTM")
     add = parser.add_argument_group("for some recipes").add_argument
     add(
         "--forget-rate",
         type=float,
         metavar="SHARE",
-        help="the share of each batch that co-teaching drops (default: 0.3)",
+        help="the share of each batch that co-teaching skips, 0 to 0.5 (default: 0.3)",
     )
     add(
         "--forget-epochs",
@@ -55,15 +62,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--wrong-labels",
         type=float,
         metavar="SHARE",
-        help="make this share of the labels wrong, as an experiment",
+        help="make this share of the labels wrong, as an experiment (default: 0)",
     )
-    add("--imagenet", type=Path, metavar="FILE", help="torchvision's vgg19 weights to start from")
-    add("--oximeter", action=argparse.BooleanOptionalAction, help="let an event counter use SpO2")
+    add(
+        "--imagenet",
+        type=Path,
+        metavar="FILE",
+        help="start vgg19-lstm from this file of torchvision's vgg19 weights",
+    )
+    add(
+        "--oximeter",
+        action=argparse.BooleanOptionalAction,
+        help="let an event counter use blood oxygen, SpO2 (default: yes)",
+    )
     add(
         "--guide",
         type=float,
         metavar="WEIGHT",
-        help="the weight of our extra term in RSN-Count's loss; 0 is the paper's loss",
+        help="the weight of a cross-entropy term added to RSN-Count's loss; 0 gives the paper's "
+        "loss (default: 1 for rsn-light, else 0)",
     )
 
 

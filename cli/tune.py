@@ -18,8 +18,13 @@ SEARCH_WINDOWS = 10_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     plan.add_shared(parser)
     add = parser.add_argument
-    add("--recipe", choices=_RECIPES, help="how to train (default: the preset's)")
-    add("--trials", type=int, default=60, help="trials to finish, over all workers (default: 60)")
+    add("--recipe", choices=_RECIPES, help="the method of training (default: the preset's)")
+    add(
+        "--trials",
+        type=int,
+        default=60,
+        help="how many network shapes to try, over all workers (default: 60)",
+    )
     add(
         "--database",
         metavar="URL",

@@ -54,41 +54,73 @@ class Settings:
     # Never a flag, because every user of a machine can read command lines.
     password: str | None = field(default=None, repr=False, metadata={"help": "its password"})
     password_file: Path | None = _setting(None, "a file that holds the password for the broker")
-    ca_file: Path | None = _setting(None, "the certificate of the broker's private authority")
-    cert_file: Path | None = _setting(None, "this device's client certificate")
+    ca_file: Path | None = _setting(
+        None, "the certificate authority to trust for TLS, in PEM (default: the system's)"
+    )
+    cert_file: Path | None = _setting(None, "a client certificate, if the broker asks for one")
     key_file: Path | None = _setting(None, "the client certificate's key")
     mqtt_version: str = _setting("auto", "5, 3.1.1, or auto to use 5 where the broker has it")
     model: str = _setting("mel12", "mel12, mel8 or a .tflite file")
-    threshold: float | None = _setting(None, "the score that flags a window", (0.001, 0.999))
-    event_counter: str | None = _setting(None, "count events with rsn-light or a .tflite file")
-    sleep_model: str | None = _setting(None, "a .tflite file that adds events per hour of sleep")
+    threshold: float | None = _setting(
+        None,
+        "flag windows that score this or more, 0.001 to 0.999 (default: the model's)",
+        (0.001, 0.999),
+    )
+    event_counter: str | None = _setting(
+        None, "count events with this network, rsn-light or a .tflite file (default: by rules)"
+    )
+    sleep_model: str | None = _setting(
+        None, "also give events per hour of sleep, with this .tflite sleep model"
+    )
     threads: int = _setting(1, "threads for the model", (1, 64))
-    microphone: str | None = _setting(None, "part of the microphone's name, or hw:1,0")
-    microphone_gain: int | None = _setting(None, "the microphone's gain, 0 to 100", (0, 100))
-    channel: str | None = _setting(None, "left, right or a number (default: the one with sound)")
+    microphone: str | None = _setting(
+        None, "part of the microphone's name, or an ALSA address such as hw:1,0"
+    )
+    microphone_gain: int | None = _setting(
+        None, "the microphone's gain, 0 to 100 (default: left as it is)", (0, 100)
+    )
+    channel: str | None = _setting(
+        None, "the channel: left, right or a number from 1 (default: the one with sound)"
+    )
     oximeter: str | None = _setting(None, "a pulse oximeter's Bluetooth address or serial port")
-    oximeter_protocol: str = _setting("berrymed", "on a serial port: berrymed, cms50d or cms50-v7")
+    oximeter_protocol: str = _setting(
+        "berrymed", "a serial oximeter's protocol: berrymed, cms50d or cms50-v7"
+    )
     schedule: str = _setting(
-        "always", "when to monitor: always, breathing, manual, or hours such as 22:00-07:00"
+        "always",
+        "when to monitor: always, breathing (while it is heard), manual, or hours such as "
+        "22:00-07:00",
     )
     timezone: str | None = _setting(
-        None, "the schedule's zone, such as Europe/Rome (default: the system's)"
+        None, "the time zone, such as Europe/Rome (default: the system's)"
     )
     away_minutes: float = _setting(
-        30.0, "with --schedule breathing, end a night after this long without any", (3, 720)
+        30.0,
+        "with --schedule breathing, end a night after this many minutes without breathing",
+        (3, 720),
     )
-    button_pin: int | None = _setting(None, "the GPIO number of a start and stop button", (0, 53))
-    led_pin: int | None = _setting(None, "the GPIO number of a status LED", (0, 53))
-    home_assistant: bool = _setting(False, "announce this device to Home Assistant")
-    share_level: bool = _setting(False, "send the live breath level while a portal watches it")
+    button_pin: int | None = _setting(
+        None, "the GPIO number (BCM) of a start and stop button", (0, 53)
+    )
+    led_pin: int | None = _setting(None, "the GPIO number (BCM) of a status LED", (0, 53))
+    home_assistant: bool = _setting(False, "announce this device to Home Assistant (default: no)")
+    share_level: bool = _setting(
+        False, "send the live breath level while a portal watches it (default: no)"
+    )
     heartbeat_s: float = _setting(30.0, "seconds between status messages", (0.1, 3600))
     timeout_s: float = _setting(
-        30.0, "give up a replay or sync after this long without progress", (0.1, 1e6)
+        30.0, "give up a replay or sync after this many seconds without progress", (0.1, 1e6)
     )
-    keep_nights: int = _setting(30, "delivered nights to keep on the device", (1, 3650))
+    keep_nights: int = _setting(
+        30, "how many days of delivered nights to keep on the device", (1, 3650)
+    )
     max_disk_mb: int = _setting(500, "the most MB that stored nights may take", (1, 1_000_000))
-    record: Path | None = _setting(None, "the folder that keeps each night's sound and SpO2")
-    record_max_mb: int = _setting(8000, "the most MB that recordings may take", (1, 100_000_000))
+    record: Path | None = _setting(
+        None, "the folder in which each night's sound is recorded (default: no recording)"
+    )
+    record_max_mb: int = _setting(
+        8000, "the most MB of recordings; the oldest are deleted", (1, 100_000_000)
+    )
     max_rate_hz: int = _setting(1000, "the most messages to publish in a second", (1, 100_000))
 
     def require(self, name: str) -> str:
@@ -139,14 +171,14 @@ _FIELDS = {f.name: f for f in fields(Settings)}
 def add_flags(parser: argparse.ArgumentParser, names: Iterable[str] | None = None) -> None:
     """Add `--config` and a flag for each named setting, by default for all."""
     parser.add_argument(
-        "--config", metavar="FILE", help=f"a TOML settings file (default {DEFAULT_CONFIG})"
+        "--config", metavar="FILE", help=f"a TOML settings file (default: {DEFAULT_CONFIG})"
     )
     for name in names or [name for name in _FIELDS if name != "password"]:
         about, default, kind = _FIELDS[name].metadata["help"], _FIELDS[name].default, _kind(name)
         if kind == "bool":
             parser.add_argument(_flag(name), action=argparse.BooleanOptionalAction, help=about)
         else:
-            about += "" if default is None else f" (default {str(default).removesuffix('.0')})"
+            about += "" if default is None else f" (default: {str(default).removesuffix('.0')})"
             metavar = {"Path": "PATH", "str": name.split("_")[-1].upper()}.get(kind, "N")
             parser.add_argument(_flag(name), metavar=metavar, help=about)
 

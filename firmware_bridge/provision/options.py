@@ -24,20 +24,20 @@ MONITOR = tuple(
 )
 PROVISIONING = {
     "board": f"{', '.join(board_names())}, or your own TOML file",
-    "standalone": "carry a broker and a portal too, so that a phone is all you need",
+    "standalone": "also install a broker and a portal, to read the nights on a phone",
     "debian_mirror": "where --standalone gets Mosquitto (default: apt's mirror, or Debian's)",
     "os": "prepare for one operating system only, such as bookworm or jetpack6",
-    "audio": "the board's microphone profile: usb (default) or i2s",
+    "audio": "the kind of microphone: usb (default), or i2s for one on the Pi's pins",
     "gpio": "use a button and an LED on the board's usual pins",
-    "bluetooth": "carry what Bluetooth oximeters need; an address in --oximeter implies it",
-    "hostname": "the host name (default: the device id)",
-    "ssh_key": "a public key that may log in; without one, ssh stays off",
+    "bluetooth": "install Bluetooth support; a Bluetooth address in --oximeter implies it",
+    "hostname": "the device's name on the network (default: the device id)",
+    "ssh_key": "a file of public keys that may log in; without one, ssh is not turned on",
     "wifi_ssid": "the Wi-Fi network's name",
     "wifi_password": "its password",
-    "wifi_password_file": "a file that holds its password; without one, flash asks",
-    "wifi_country": "the two-letter country in which the radio is used",
-    "wifi_hidden": "the network does not announce its name",
-    "wifi_open": "the network has no password",
+    "wifi_password_file": "a file that holds the Wi-Fi password; without one, flash asks",
+    "wifi_country": "the country in which the Wi-Fi is used, as two letters such as IT",
+    "wifi_hidden": "the Wi-Fi network does not announce its name",
+    "wifi_open": "the Wi-Fi network has no password",
 }
 NAMES = (*MONITOR, *PROVISIONING)
 # Never flags, because every user of a machine can read command lines.
@@ -49,7 +49,7 @@ def add_flags(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) ->
     """Add a flag for each option, and `--config`."""
     skipped = (*SECRETS, *without)
     add = parser.add_argument_group("the device").add_argument
-    add("--config", metavar="FILE", help="a TOML file of these options")
+    add("--config", metavar="FILE", help="a TOML file that sets the options below")
     for name, about in PROVISIONING.items():
         if name in skipped:
             continue
