@@ -25,6 +25,8 @@ MIN_UNFLAGGED_S = 12
 SERIES_FALL_DB = 7.0
 SERIES_BEFORE = 3
 SERIES_S = 300
+# Between two apneas, one ordinary breath among loud ones makes a brief dip near the baseline.
+MIN_SHALLOW_S = 14
 # Any dip this long may be the cause of a desaturation.
 MIN_LOW_STEPS = 3
 # Where breaths stand this far above the pauses between them, those pauses are the sensor's own
@@ -76,7 +78,7 @@ class EventRules:
         fall_db = min(dip.lasting_fall_db, dip.under_baseline_db)
         if fall_db >= DEEP_FALL_DB and duration_s >= MIN_UNFLAGGED_S:
             return "deep_fall"
-        if in_series:
+        if in_series and (fall_db >= SERIES_FALL_DB or duration_s >= MIN_SHALLOW_S):
             return "repeated_fall"
         return "desaturation" if len(dip.low) >= MIN_LOW_STEPS else None
 

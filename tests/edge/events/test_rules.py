@@ -140,6 +140,14 @@ def test_moderate_falls_count_from_the_fourth_of_a_run(apart_s, fall_db, count):
     assert events(batch, spo2(1200)) == []
 
 
+@pytest.mark.parametrize(("length", "fall_db", "count"), [(4, 6, 0), (5, 6, 3), (4, 7, 3)])
+def test_a_brief_fall_between_gasps_must_also_lie_under_the_baseline(length, fall_db, count):
+    dips = []
+    for start_s in range(100, 600, 90):
+        dips += [(start_s - 4, length + 4, -3), (start_s, length, fall_db)]
+    assert len(events(windows(800, dips))) == count
+
+
 @pytest.mark.parametrize(
     ("nadir_s", "counts"), [(105, False), (125, True), (155, True), (170, False)]
 )

@@ -155,3 +155,11 @@ def test_the_api_scores_a_file_and_a_stream_alike(tmp_path, mel12):
     streamed = sicrnn.Result.collect(pipeline.push(sound) + pipeline.finish())
     assert sicrnn.score(tmp_path / "a.wav") == streamed
     assert all(getattr(sicrnn, name) for name in sicrnn.__all__)
+
+
+@pytest.mark.parametrize("late_s", [0, 0.25, 0.5, 0.75, 1.0, 1.5])
+def test_a_real_apnea_in_a_loop_gives_one_event_each_time(shared_data, late_s):
+    clip, rate_hz = soundfile.read(shared_data / "test" / "1016-apnea-in-context.wav")
+    pipeline = sicrnn.Pipeline(sicrnn.load_model(), rate_hz)
+    records = pipeline.push(np.tile(clip, 12)[round(late_s * rate_hz) :]) + pipeline.finish()
+    assert [event.type for event in sicrnn.Result.collect(records).events] == ["apnea"] * 12
