@@ -44,7 +44,9 @@ def test_the_report_counts_the_graph_and_times_every_stage(capsys, tmp_path):
     weights = sum(p.numel() for p in CRNN(shape, PRESETS["mel12"].frontend).parameters())
     # The graph leaves out batch norm, and the weights that only meet padding or a zero state.
     assert 0.8 * weights < model["parameters"] < weights
-    assert model["layers"][0]["multiply_adds"] == 94 * 12 * 3 * 3 * shape.widths[0]
+    # The first convolution is two strips, each of 6 bands that read 7 bands of 3 frames.
+    strips = [layer for layer in model["layers"] if layer["multiply_adds"]][:2]
+    assert [strip["multiply_adds"] for strip in strips] == [94 * 6 * 7 * 3 * shape.widths[0]] * 2
     assert model["flops"] == sum(layer["flops"] for layer in model["layers"])
     assert model["flops"] > 2 * model["multiply_adds"] > 2 * model["convolution_multiply_adds"]
     stages = ["quality", "resample", "fft", "mel", "network", "events", "whole"]
@@ -55,7 +57,7 @@ def test_the_report_counts_the_graph_and_times_every_stage(capsys, tmp_path):
     words = text.describe(report)
     assert words.endswith(report["models"][1]["verdict"]) and "not known to be a" in words
     assert text.describe(report, every_layer=True).count("FULLY_CONNECTED") > 20
-    assert model["layers"][0]["time_us"] is not None and "Window with breath" in words
+    assert strips[0]["time_us"] is not None and "Window with breath" in words
     assert "outside XNNPACK" not in words
     model["layers"][0]["delegated"] = False
     assert "1 outside XNNPACK" in text.describe(report)
